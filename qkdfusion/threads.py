@@ -1,0 +1,57 @@
+"""BLAS thread counts, set for the length of a call and then put back."""
+
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_callers: Counter[int] = Counter()  # Depth of nesting, by Python thread.
+_limiter: Any = None
+_allowed = 1
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def single_threaded(allowed: int | None = None) -> Iterator[None]:
+    """Run BLAS on one thread, except inside `parallel`, which may use `allowed` (default: as found).
+
+    NumPy and SciPy each bring a pool whose idle threads spin, so threads slow small products down.
+    The setting is global to the process: the first caller in sets it, and the last one out restores it.
+    """
+    global _limiter, _allowed
+    with _lock:
+        if not _callers:
+            _allowed = allowed or min((pool["num_threads"] for pool in _blas().info()), default=1)
+            _limiter = _blas().limit(limits=1)
+        _callers[threading.get_ident()] += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _callers[threading.get_ident()] -= 1
+            if not _callers[threading.get_ident()]:
+                del _callers[threading.get_ident()]
+            if not _callers:
+                _limiter.restore_original_limits()
+
+
+@contextmanager
+def parallel(worthwhile: bool) -> Iterator[None]:
+    """Inside `single_threaded`, use every allowed thread for a stretch of large products."""
+    with _lock:
+        widened = _blas().limit(limits=_allowed) if worthwhile and len(_callers) == 1 and _allowed > 1 else None
+    try:
+        yield
+    finally:
+        if widened is not None:
+            widened.restore_original_limits()
