@@ -1,0 +1,1 @@
+"""The back ends: the built-in solver, MOSEK Fusion, Clarabel and SCS."""

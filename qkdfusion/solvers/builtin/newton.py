@@ -1,0 +1,67 @@
+"""The Newton system of one interior-point step, solved by projected conjugate gradients."""
+
+import math
+import time
+
+import numpy as np
+
+from qkdfusion.constraints import Constraints
+from qkdfusion.linalg import Array, hermitian_part, pack, unpack
+from qkdfusion.solvers.builtin.cones import Cone
+from qkdfusion.solvers.builtin.objective import Expansion
+from qkdfusion.solvers.builtin.projection import projector
+
+_MOST_PRODUCTS = 300
+
+
+class NewtonSystem:
+    """(Hessian + barrier)·step − CᵀΔy = right side, and C·step = shortfall."""
+
+    def __init__(
+        self,
+        expansion: Expansion,
+        constraints: Constraints,
+        basis: Array,
+        eigenvalues: Array,
+        slack: Array,
+        cone: Cone,
+        deadline: float,
+    ) -> None:
+        self.expansion, self.slack, self.cone, self.deadline = expansion, slack, cone, deadline
+        self.inverse = 1 / eigenvalues
+        self.side, self.is_real = len(basis), basis.dtype.kind != "c"
+        barrier = hermitian_part(np.outer(slack.diagonal().real, self.inverse))
+        self.projector = projector(constraints, basis, 1 / (expansion.diagonal() + barrier), cone)
+
+    def split(self, vector: Array) -> tuple[Array, Array]:
+        return unpack(vector[: self.side**2], self.side, self.is_real), vector[self.side**2 :]
+
+    def barrier(self, direction: Array) -> Array:
+        """S Δ σ⁻¹, whose Hermitian part is the barrier's term."""
+        return (self.slack @ direction) * self.inverse
+
+    def _apply(self, vector: Array) -> Array:
+        direction, shift = self.split(vector)
+        image = pack(hermitian_part(self.expansion.hessian(direction) + self.barrier(direction)))
+        return np.concatenate([image, self.cone.curvature(shift)]) if len(shift) else image
+
+    def solve(
+        self, right: Array, shortfall: Array, guess: tuple[Array, Array] | None, accuracy: float
+    ) -> tuple[Array, Array]:
+        """The step and Δy, to a preconditioned squared residual below `accuracy`."""
+        step = self.projector.reach(shortfall) if guess is None else guess[0].copy()
+        residual, direction, multipliers = self.projector.project(right - self._apply(step))
+        size = float(residual @ direction)
+        for _ in range(_MOST_PRODUCTS):
+            if size <= accuracy or time.monotonic() > self.deadline:
+                break
+            image = self._apply(direction)
+            curvature = float(direction @ image)
+            if not 0 < curvature < math.inf:
+                break
+            step += size / curvature * direction
+            residual, preconditioned, change = self.projector.project(residual - size / curvature * image)
+            multipliers += change
+            size, previous = float(residual @ preconditioned), size
+            direction = preconditioned + size / previous * direction
+        return self.projector.reach(shortfall, step), multipliers
