@@ -1,0 +1,1 @@
+"""The safe bound, and its proof in ball arithmetic."""

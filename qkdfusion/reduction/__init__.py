@@ -1,0 +1,1 @@
+"""Problem in, smaller problem with the same optimum out."""

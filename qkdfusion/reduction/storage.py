@@ -1,0 +1,77 @@
+"""Finding the rank-one and product structure of operators that were given as dense matrices."""
+
+import numpy as np
+from scipy import sparse
+
+from qkdfusion.linalg import Array, squared_modulus
+from qkdfusion.operators import Dense, Factored, Operators, Products, paired_columns, selection
+
+_TOLERANCE = 1e-14
+
+
+def factored_if_cheaper(operators: Operators, alice_dimension: int) -> Operators:
+    count, n = len(operators), operators.dimension
+    if not isinstance(operators, Dense) or count * n * n < 2e5:
+        return operators
+    vectors, signs, is_rank_one = _rank_one_factors(operators.stack)
+    if is_rank_one.mean() < 0.8:
+        return operators
+    simple, others = np.flatnonzero(is_rank_one), np.flatnonzero(~is_rank_one)
+    # A multiple of the identity, such as a row for tr σ = 1, needs no vectors.
+    shifts, rest = np.zeros(count), operators.stack[others]
+    is_scalar = (rest == rest[:, :1, :1] * np.eye(n)).all(axis=(1, 2))
+    shifts[others[is_scalar]] = rest[is_scalar, 0, 0].real
+    others, general = others[~is_scalar], Factored.from_matrices(rest[~is_scalar])
+    if general.weights.shape[1] > count:
+        return operators
+    blocks = [selection(simple, count, signs[simple]).T, selection(others, count).T @ general.weights]
+    weights = sparse.hstack(blocks, format="csr")
+    columns = np.hstack([vectors[simple].T, general.vectors])
+    return _as_products(columns, alice_dimension, weights, shifts) or Factored(columns, weights, shifts)
+
+
+def _rank_one_factors(stack: Array) -> tuple[Array, Array, Array]:
+    """v and s with E = s·|v⟩⟨v| if E has rank one, and whether it has."""
+    rows = np.arange(len(stack))
+    pivots = np.abs(np.einsum("kii->ki", stack)).argmax(axis=1)
+    heights = stack[rows, pivots, pivots].real
+    signs, sizes = np.sign(heights), np.where(heights == 0, 1.0, np.abs(heights))
+    vectors = stack[rows, :, pivots] / np.sqrt(sizes)[:, None]
+    # A Hermitian matrix that is not zero maps a generic vector to something that is not zero.
+    probe = np.random.default_rng(0).standard_normal(stack.shape[1])
+    defect = stack @ probe - vectors * (signs * (vectors.conj() @ probe))[:, None]
+    size = squared_modulus(vectors).sum(axis=1) * np.linalg.norm(probe)
+    return vectors, signs, (np.abs(defect).max(axis=1) <= _TOLERANCE * size) & (heights != 0)
+
+
+def _as_products(vectors: Array, a: int, weights: sparse.csr_array, shifts: Array) -> Operators | None:
+    n, count = vectors.shape
+    if not 1 < a < n:
+        return None
+    tables = vectors.T.reshape(count, a, n // a)
+    row, column = np.divmod(np.abs(vectors).argmax(axis=0), n // a)
+    alice, alice_index = _distinct_rays(tables[np.arange(count), :, column])
+    bob, bob_index = _distinct_rays(tables[np.arange(count), row, :])
+    rebuilt = paired_columns(alice[:, alice_index], bob[:, bob_index])
+    amplitudes = (rebuilt.conj() * vectors).sum(axis=0)
+    if (np.abs(vectors - rebuilt * amplitudes).max(axis=0) > _TOLERANCE * np.abs(amplitudes)).any():
+        return None
+    if alice.shape[1] * bob.shape[1] > n * count / 4:
+        return None
+    pairs, index = np.unique(np.array([alice_index, bob_index]), axis=1, return_inverse=True)
+    merge = selection(index.ravel(), pairs.shape[1], squared_modulus(amplitudes))
+    return Products(alice, bob, pairs, weights @ merge, shifts)
+
+
+def _distinct_rays(vectors: Array) -> tuple[Array, Array]:
+    """Unit columns, one for each set of parallel rows, and each row's column."""
+    vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+    probe = np.random.default_rng(0).standard_normal((vectors.shape[1], 2)) @ np.array([1, 1j])
+    marks = np.abs(vectors @ probe)
+    order = np.argsort(marks)
+    is_new = np.diff(marks[order], prepend=-1.0) > 1e-12
+    index = np.empty(len(vectors), int)
+    index[order] = np.cumsum(is_new) - 1
+    # In order of first use, so that the vectors of one setting stay together.
+    first = np.unique(index, return_index=True)[1]
+    return vectors[np.sort(first)].T, np.argsort(np.argsort(first))[index]

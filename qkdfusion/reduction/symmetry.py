@@ -1,0 +1,150 @@
+"""Complex conjugation and permutations of the key's outcomes, found and verified numerically.
+
+A symmetry here maps each constraint to a constraint (or its negative) with the same data, and the key
+POVM to itself. Then some optimal state is invariant, and each orbit of rows can be replaced by its mean.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from qkdfusion import checks
+from qkdfusion.constraints import Constraints
+from qkdfusion.errors import InputError
+from qkdfusion.linalg import Array, dagger, hermitian_part
+from qkdfusion.operators import selection
+
+_SAME_OPERATOR = 1e-12
+_SAME_VALUE = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """σ ↦ U σ U†, which takes key outcome a to `outcomes[a]`."""
+
+    unitary: sparse.csr_array
+    outcomes: Array
+
+    def apply(self, matrix: Array) -> Array:
+        return dagger(self.unitary @ dagger(self.unitary @ matrix))
+
+
+class RowMatcher:
+    """Tells how a map of states permutes the constraints, by their expectations in random matrices."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self.constraints = constraints
+        n, rng = constraints.operators.dimension, np.random.default_rng(0)
+        self.probe = hermitian_part(rng.standard_normal((n, n, 2)) @ np.array([1, 1j]))
+        self.marks = constraints.operators.expect(self.probe)
+        self.weights = rng.standard_normal(len(constraints))
+        self.widths = np.sqrt(constraints.spread.power(2).sum(axis=1))
+
+    def _sorted(self, marks: Array) -> tuple[Array, Array]:
+        signed = marks + self.constraints.centre
+        return np.argsort(np.abs(signed) + self.widths, kind="stable"), np.where(signed < 0, -1.0, 1.0)
+
+    def match(self, transform: Callable[[Array], Array]) -> sparse.csr_array | None:
+        """The signed permutation P of the rows with p(transform(σ)) = P·p(σ), if the data keep it."""
+        constraints, marks = self.constraints, self.constraints.operators.expect(transform(self.probe))
+        (before, old_signs), (after, new_signs) = self._sorted(self.marks), self._sorted(marks)
+        source = np.empty_like(before)
+        source[after] = before
+        rows = selection(source, len(source), new_signs * old_signs[source])
+        reach = constraints.reach(self.weights)
+        holds = (
+            np.allclose(rows @ self.marks, marks, rtol=0, atol=_SAME_OPERATOR)
+            and np.allclose(rows @ constraints.centre, constraints.centre, rtol=0, atol=_SAME_VALUE)
+            and abs(constraints.reach(rows @ self.weights) - reach) <= 1e-12 * reach
+        )
+        return rows if holds else None
+
+
+def orbit_means(permutations: list[sparse.csr_array]) -> sparse.csr_array:
+    """One row per orbit of some signed permutations: its mean. Orbits whose mean is zero are left out."""
+    count = permutations[0].shape[0]
+    sources = np.concatenate([p.indices + count * (p.data < 0) for p in permutations])
+    targets = np.tile(np.arange(count), len(permutations))
+    # Node k stands for row k, and node k + count for its negative.
+    edges = np.append(sources, (sources + count) % (2 * count)), np.append(targets, targets + count)
+    graph = sparse.coo_array((np.ones(len(edges[0])), edges), shape=(2 * count, 2 * count))
+    plus, minus = connected_components(graph, directed=False)[1].reshape(2, count)
+    rows = np.flatnonzero(plus != minus)
+    _, orbit, sizes = np.unique(np.minimum(plus, minus)[rows], return_inverse=True, return_counts=True)
+    entries = np.sign(minus - plus)[rows] / sizes[orbit]
+    return sparse.csr_array((entries, (orbit, rows)), shape=(len(sizes), count))
+
+
+def _candidates(d: int) -> Iterator[Array]:
+    """The cyclic shift, the reversal, and for a prime power the shift of each digit."""
+    labels = np.arange(d)
+    yield (labels + 1) % d
+    if d > 2:
+        yield labels[::-1]
+    prime = next(p for p in range(2, d + 1) if d % p == 0)
+    places = [prime**k for k in range(d) if prime**k < d]
+    if len(places) > 1 and places[-1] * prime == d:
+        for place in places:
+            digit = labels // place % prime
+            yield labels + ((digit + 1) % prime - digit) * place
+
+
+def _permutation_matrix(permutation: Array) -> sparse.csr_array:
+    return selection(np.argsort(permutation), len(permutation))
+
+
+def _symmetry_of(key: Array, permutation: Array, bob: Any) -> Symmetry | None:
+    """U_π ⊗ V, if U_π permutes the key's elements."""
+    inverse = np.argsort(permutation)
+    outcomes: list[int] = []
+    for element in key[:, inverse][:, :, inverse]:
+        distance = np.abs(key - element).max(axis=(1, 2))
+        distance[outcomes] = np.inf
+        if distance.min() > _SAME_OPERATOR:
+            return None
+        outcomes.append(int(distance.argmin()))
+    return Symmetry(sparse.kron(_permutation_matrix(permutation), bob, format="csr"), np.array(outcomes))
+
+
+def find_symmetries(key: Array, matcher: RowMatcher) -> list[tuple[Symmetry, sparse.csr_array]]:
+    alice = key.shape[1]
+    bob = matcher.constraints.operators.dimension // alice
+    found = []
+    for permutation in _candidates(alice) if alice > 1 else ():
+        local = _permutation_matrix(permutation if bob == alice else np.arange(bob))
+        symmetry = _symmetry_of(key, permutation, local)
+        if symmetry and (rows := matcher.match(symmetry.apply)) is not None:
+            found.append((symmetry, rows))
+    return found
+
+
+def verify_symmetry(key: Array | None, matcher: RowMatcher, given: Any) -> tuple[Symmetry, sparse.csr_array]:
+    """A user's (π, V), refused unless it is a symmetry."""
+    if key is None:
+        raise InputError("`symmetries` act on Alice's key POVM; leave them out for a problem in Kraus form.")
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise InputError("Each of `symmetries` must be a pair: a permutation of Alice's basis, Bob's unitary.")
+    alice = key.shape[1]
+    bob = matcher.constraints.operators.dimension // alice
+    permutation, unitary = (
+        checks.numeric(given[0], "permutation").ravel(),
+        checks.numeric(given[1], "unitary"),
+    )
+    if not np.array_equal(np.sort(permutation), np.arange(alice)):
+        raise InputError(f"A symmetry's permutation must list each of 0 … {alice - 1} once.")
+    if unitary.shape != (bob, bob) or np.abs(dagger(unitary) @ unitary - np.eye(bob)).max() > _SAME_OPERATOR:
+        raise InputError(f"A symmetry's V must be a {bob}×{bob} unitary, in full precision.")
+    permutation = permutation.astype(int)
+    symmetry = _symmetry_of(key, permutation, sparse.csr_array(unitary))
+    rows = matcher.match(symmetry.apply) if symmetry else None
+    if symmetry is None or rows is None:
+        broken = "the key POVM to itself" if symmetry is None else "each constraint to one with the same data"
+        raise InputError(
+            f"π = {permutation.tolist()} with this V is not a symmetry: it does not map {broken}. "
+            "Correct it or leave it out."
+        )
+    return symmetry, rows
