@@ -1,0 +1,29 @@
+"""Known rates of the isotropic state, for tests and plots. No solver uses them."""
+
+import math
+from collections.abc import Sequence
+
+
+def _surprise(probability: float) -> float:
+    return -probability * math.log2(probability) if probability > 0 else 0.0
+
+
+def tomographic_rate(d: int, visibility: float) -> float:
+    """log₂ d − S(ρ): the best rate of the isotropic state, which complete MUBs attain."""
+    noise = (1 - visibility) / d**2
+    return math.log2(d) - _surprise(visibility + noise) - (d * d - 1) * _surprise(noise)
+
+
+def subspace_rate(sizes: Sequence[int], visibility: float) -> float:
+    """The tomographic rates of subspaces of these sizes, weighted by their probabilities."""
+    d, total = sum(sizes), 0.0
+    for k in sizes:
+        probability = visibility * k / d + (1 - visibility) * k**2 / d**2
+        total += probability * max(tomographic_rate(k, min(visibility * k / d / probability, 1.0)), 0.0)
+    return total
+
+
+def guessing_probability(d: int, visibility: float) -> float:
+    """Eve's chance of guessing Alice's key outcome, with complete MUBs."""
+    noise = (1 - visibility) / d**2
+    return ((math.sqrt(visibility + noise) + (d - 1) * math.sqrt(noise)) ** 2 + (d - 1) * d * d * noise) / d

@@ -1,0 +1,56 @@
+"""The Gaussian that approximates multinomial frequencies, and how far it can be trusted.
+
+`counts` is (settings, outcomes). `kept` marks the frequencies in use, and never all those of a setting.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.special import chdtri, gammainccinv
+
+from qkdfusion.linalg import Array
+
+_TRIALS = 400
+
+
+def frequencies(counts: Array) -> Array:
+    return counts / counts.sum(axis=-1, keepdims=True)
+
+
+def covariance(counts: Array, kept: Array) -> sparse.csr_array:
+    """⊕ (diag μ − μμᵀ) / N, where a count of zero is taken as one so that it is not singular."""
+    padded = np.maximum(counts, 1.0)
+    blocks = [
+        sparse.coo_array((np.diag(mean[use]) - np.outer(mean[use], mean[use])) / total)
+        for mean, use, total in zip(frequencies(padded), kept, padded.sum(axis=1), strict=True)
+        if use.any()
+    ]
+    return sparse.block_diag(blocks, format="csr")
+
+
+def chi2_radius(parameters: int, alpha: float) -> float:
+    return math.sqrt(chdtri(parameters, alpha))
+
+
+def sampling_free_radius(parameters: int, alpha: float, distance: float) -> float:
+    """A radius that holds at least 1 − α of any log-concave posterior whose mode lies at `distance`."""
+    return math.sqrt(distance**2 + 2 * gammainccinv(parameters, alpha))
+
+
+def simulated_coverage(counts: Array, kept: Array, radius: float, seed: int) -> tuple[float, float]:
+    """The share of repeated experiments whose ellipsoid would hold the truth, and its standard error.
+
+    The observed frequencies, with half a count added to each, stand in for the truth.
+    """
+    rng, squared = np.random.default_rng(seed), np.zeros(_TRIALS)
+    for row, use in zip(counts, kept, strict=True):
+        truth = frequencies(row + 0.5)
+        trials = rng.multinomial(int(row.sum()), truth, size=_TRIALS)
+        padded = np.maximum(trials, 1.0)
+        error, mean = (frequencies(trials) - truth)[:, use], frequencies(padded)
+        # The inverse covariance is N·(diag 1/μ + 1/μ_rest), by Sherman-Morrison.
+        rest = error.sum(axis=1) ** 2 / mean[:, ~use].sum(axis=1)
+        squared += padded.sum(axis=1) * ((error**2 / mean[:, use]).sum(axis=1) + rest)
+    share = float((squared <= radius**2).mean())
+    return share, math.sqrt(max(share * (1 - share), 1 / _TRIALS) / _TRIALS)
