@@ -1,0 +1,73 @@
+"""Checking a certificate. No solver is imported on this path."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from flint import arb, ctx
+
+from qkdfusion.certificate.proof import prove, rounded_down
+from qkdfusion.errors import CertificateError, LimitError
+from qkdfusion.files.certificates import Term, load_certificate
+from qkdfusion.files.paths import PathLike
+from qkdfusion.files.problems import problem_arrays
+from qkdfusion.limits import MAX_CERTIFICATE_LEVEL, require_memory
+from qkdfusion.problem import Problem, key_shape
+
+
+@dataclass(frozen=True)
+class Proof:
+    """H(A|E) ≥ `proved` ≥ `bound` bits, for the `problems` described, under the `assumptions`."""
+
+    bound: float
+    proved: float
+    m: float
+    problems: tuple[str, ...]
+    assumptions: tuple[str, ...]
+
+
+def fingerprint(problem: Problem) -> str:
+    digest = hashlib.sha256()
+    for name, array in sorted(problem_arrays(problem).items()):
+        digest.update(f"{name}{array.shape}".encode() + (np.asarray(array, "<c16") + 0.0).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def proof_of(terms: list[Term], m: float, claim: float) -> Proof:
+    """What the terms prove, whether or not it reaches the claim."""
+    if MAX_CERTIFICATE_LEVEL < m < math.inf:
+        raise LimitError(f"Certificates go up to m = {MAX_CERTIFICATE_LEVEL}. m = inf is tighter and cheaper.")
+    total, problems, assumptions = arb(0), [], []
+    with ctx.workprec(128 + (0 if m == math.inf else 2 * int(m))):
+        for term in terms:
+            problem, face = term.problem, term.dual.face
+            outcomes, count = key_shape(problem)
+            require_memory(
+                200.0 * (3 * outcomes + 10) * (count * problem.dimension) ** 2,
+                "The proof",
+                "Use a smaller d.",
+            )
+            ball, reach = prove(problem, term.dual)
+            total += arb(max(rounded_down(ball), 0.0)) * term.weight  # No H(A|E) of a classical A is negative.
+            weight = "" if len(terms) == 1 and term.weight == 1 else f"{term.weight:.9g} × "
+            problems.append(f"{weight}{repr(problem).removeprefix('<Problem: ')[:-1]} (SHA-256 {fingerprint(problem)})")
+            assumptions.append(f"The key is an exact measurement within {0.95 * float(reach):.1e} of the stored one.")
+            if face is not None:
+                assumptions.append(
+                    f"The state lies in the stored face, of dimension {face.shape[1]} out of {len(face)}. Facial "
+                    "reduction found this numerically; it is assumed here, not proved."
+                )
+        proved = max(rounded_down(total), 0.0)
+    return Proof(claim, proved, m, tuple(problems), tuple(dict.fromkeys(assumptions)))
+
+
+def verify_certificate(path: PathLike) -> Proof:
+    """Prove a certificate's claim in ball arithmetic, or raise `CertificateError`."""
+    claim, m, terms = load_certificate(path)
+    proof = proof_of(terms, m, claim)
+    if not proof.proved >= claim:
+        raise CertificateError(
+            f"The certificate does not hold: it claims H(A|E) ≥ {claim:.12g}, and proves only {proof.proved:.12g}."
+        )
+    return proof

@@ -1,0 +1,1 @@
+"""Readers and writers. Nothing is ever unpickled, and every output is written whole or not at all."""

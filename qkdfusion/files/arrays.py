@@ -1,0 +1,122 @@
+"""NumPy and MATLAB files, with their sizes checked before anything is allocated."""
+
+import math
+import struct
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from qkdfusion.errors import InputError
+from qkdfusion.files.paths import require_size
+from qkdfusion.limits import MAX_UNPACKED_BYTES
+from qkdfusion.linalg import Array
+
+_COMPRESSED = 15  # MATLAB's tag for a zlib stream.
+
+
+def _read_npy(stream: IO[bytes], limit: int) -> Array:
+    start = stream.read(6)
+    if start != b"\x93NUMPY":
+        kind = "a pickle, which is never loaded" if start.startswith(b"\x80") else "not a NumPy array"
+        raise InputError(f"It is {kind}. Save plain numbers with numpy.save or numpy.savez.")
+    first = stream.read(2)[0] == 1
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise InputError("It holds pickled objects, which are never loaded. Save arrays of plain numbers.")
+    require_size(math.prod(shape) * max(dtype.itemsize, 8), limit)
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+def load_npy(file: Path) -> Array:
+    with file.open("rb") as stream:
+        return _read_npy(stream, MAX_UNPACKED_BYTES)
+
+
+def load_npz(file: Path) -> dict[str, Array]:
+    with file.open("rb") as stream:
+        if stream.read(1) == b"\x80":
+            raise InputError("It is a pickle, which is never loaded. Save plain arrays with numpy.savez.")
+    arrays, left = {}, MAX_UNPACKED_BYTES
+    with zipfile.ZipFile(file) as archive:
+        require_size(sum(member.file_size for member in archive.infolist()), MAX_UNPACKED_BYTES)
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                arrays[name.removesuffix(".npy")] = array = _read_npy(member, left)
+            left -= array.nbytes
+    return arrays
+
+
+def _require_small_mat(file: Path) -> None:
+    require_size(file.stat().st_size, MAX_UNPACKED_BYTES)
+    with file.open("rb") as stream:
+        header, total = stream.read(128), 0
+        if b"MATLAB 7.3" in header:
+            raise InputError("MATLAB's format 7.3 is not read. Save it again with save(..., '-v7').")
+        if header[126:] not in (b"IM", b"MI"):
+            raise InputError("It is not a MATLAB file of format 5 to 7. Save it with save(..., '-v7').")
+        while len(tag := stream.read(8)) == 8:
+            kind, size = struct.unpack("<II" if header[126:] == b"IM" else ">II", tag)
+            end, unpacker = stream.tell() + size, zlib.decompressobj()
+            while kind == _COMPRESSED and (piece := stream.read(min(end - stream.tell(), 2**14))):
+                total += len(unpacker.decompress(piece))
+                require_size(total, MAX_UNPACKED_BYTES)
+            stream.seek(end)
+
+
+def load_mat(file: Path) -> dict[str, Any]:
+    from scipy.io import loadmat, whosmat
+
+    _require_small_mat(file)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        sizes = [8 * math.prod(shape) for _, shape, kind in whosmat(file) if kind != "sparse"]
+        require_size(sum(sizes), MAX_UNPACKED_BYTES)
+        return {name: value for name, value in loadmat(file).items() if not name.startswith("__")}
+
+
+def load_variables(file: Path) -> dict[str, Any]:
+    """The named arrays of a .npz or .mat file."""
+    loader = {".npz": load_npz, ".mat": load_mat}.get(file.suffix.lower())
+    if loader is None:
+        raise InputError("The extension sets the format. Use .npz or .mat.")
+    return loader(file)
+
+
+def load_stack(file: Path, d: int | None, names: tuple[str, ...]) -> Array:
+    """One matrix per setting, as (settings, d, d).
+
+    A .npy file has that layout. A .mat file has (d, d, settings), perhaps in a cell array indexed by d.
+    """
+    if file.suffix.lower() == ".npy":
+        return load_npy(file)
+    if file.suffix.lower() != ".mat":
+        raise InputError("The extension sets the format. Use .npy or .mat.")
+    variables = load_mat(file)
+    usable = {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and (v.ndim == 3 or v.dtype == object)}
+    usable = usable or {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and min(v.shape) > 1}
+    usable = {k: v for k, v in usable.items() if k.lower() in names} or usable
+    if len(usable) != 1:
+        raise InputError(f"It has the variables {list(variables)}. Save one (d, d, settings) array as `{names[0]}`.")
+    (value,) = usable.values()
+    if value.dtype == object:
+        cells = [cell for cell in value.ravel() if np.ndim(cell) == 3 and np.size(cell)]
+        matching = [cell for cell in cells if d is None or len(cell) == d]
+        if len(matching) != 1:
+            raise InputError(f"Its cell array has entries for d = {[len(c) for c in cells]}. Choose one with -d.")
+        value = matching[0]
+    return np.moveaxis(np.atleast_3d(value), 2, 0)
+
+
+def save_stack(file: Path, stack: Array, name: str) -> None:
+    """The inverse of `load_stack`."""
+    if file.suffix == ".npy":
+        np.save(file, stack)
+    else:
+        from scipy.io import savemat
+
+        savemat(file, {name: np.moveaxis(stack, 0, 2)})

@@ -1,0 +1,50 @@
+"""Files of measurement bases, states and symmetries."""
+
+from typing import Any
+
+from qkdfusion import checks
+from qkdfusion.errors import InputError
+from qkdfusion.files.arrays import load_npy, load_stack, load_variables, save_stack
+from qkdfusion.files.paths import PathLike, reading, writing
+from qkdfusion.linalg import Array
+
+BASES_SUFFIXES = (".npy", ".mat")
+
+
+def read_bases(path: PathLike, d: int | None = None) -> Array:
+    """Unitaries as (settings, d, d), their columns the vectors. `d` picks from a cell array indexed by d."""
+    with reading(path) as file:
+        return checks.numeric(load_stack(file, d, ("bases", "mubs")), "bases")
+
+
+def write_bases(path: PathLike, bases: Any) -> None:
+    """Save (settings, d, d) unitaries, such as `protocol.bases`, as .npy or .mat."""
+    stack = checks.numeric(bases, "bases")
+    if stack.ndim != 3:
+        raise InputError(f"`bases` has shape {stack.shape}; give unitaries, as (settings, d, d).")
+    with writing(path, BASES_SUFFIXES) as file:
+        save_stack(file, stack, "bases")
+
+
+def read_state(path: PathLike) -> Array:
+    """A density matrix or a state vector, from .npy, .npz or .mat."""
+    with reading(path) as file:
+        if file.suffix.lower() not in (".npy", ".npz", ".mat"):
+            raise InputError("The extension sets the format. Use .npy, .npz or .mat.")
+        variables = {"state": load_npy(file)} if file.suffix.lower() == ".npy" else load_variables(file)
+        named = [value for name, value in variables.items() if name in ("state", "rho") or len(variables) == 1]
+        if len(named) != 1:
+            raise InputError(f"It has the variables {list(variables)}. Save the state as `state`.")
+        state = checks.numeric(named[0], "state")
+        if state.ndim not in (1, 2):
+            raise InputError(f"The state has shape {state.shape}; give a density matrix or a vector.")
+        return state
+
+
+def read_symmetry(path: PathLike) -> tuple[Any, Any]:
+    """(π, V), from the variables `permutation` and `unitary`."""
+    with reading(path) as file:
+        variables = load_variables(file)
+        if not {"permutation", "unitary"} <= set(variables):
+            raise InputError("A symmetry needs the variables `permutation` (counted from 0) and `unitary`.")
+        return variables["permutation"], variables["unitary"]

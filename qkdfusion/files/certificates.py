@@ -1,0 +1,116 @@
+"""Certificate files. Reading checks every shape that the proof relies on."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from qkdfusion import checks
+from qkdfusion.certificate.dual import DualPoint, LimitWitness, NodeWitness, Witness
+from qkdfusion.errors import CertificateError, InputError, LimitError
+from qkdfusion.files.arrays import load_npz
+from qkdfusion.files.paths import PathLike, reading, writing
+from qkdfusion.files.problems import problem_arrays, problem_from, require_version
+from qkdfusion.keymap import Branch
+from qkdfusion.linalg import Array
+from qkdfusion.problem import Problem, key_shape
+from qkdfusion.quadrature import checked_level
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A certificate claims that Σ weight·H(A|E) over its terms is at least its bound."""
+
+    weight: float
+    problem: Problem
+    dual: DualPoint
+
+
+def _prefix(index: int) -> str:
+    return f"term{index}_" if index else ""
+
+
+def save_certificate(path: PathLike, bound: float, m: float, terms: list[Term]) -> None:
+    arrays: dict[str, Any] = {"bound": bound, "m": m, "weights": np.array([term.weight for term in terms])}
+    for index, term in enumerate(terms):
+        dual = term.dual
+        own = problem_arrays(term.problem) | {"multipliers": dual.multipliers, "face": dual.face}
+        for number, (branch, witness) in enumerate(zip(dual.branches, dual.witnesses, strict=True)):
+            own |= {f"branch{number}_{name}": value for name, value in (vars(branch) | vars(witness)).items()}
+        arrays |= {_prefix(index) + name: value for name, value in own.items() if value is not None}
+    with writing(path, (".npz",)) as file:
+        np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
+
+
+def load_certificate(path: PathLike) -> tuple[float, float, list[Term]]:
+    """The claimed bound, the level and the terms."""
+    with reading(path) as file:
+        arrays = load_npz(file)
+        if not {"format_version", "bound"} <= set(arrays):
+            raise InputError(
+                "It is not a certificate: it lacks `format_version` or `bound`. Write one with --certificate."
+            )
+        require_version(arrays, FORMAT_VERSION)
+    try:
+        m, weights = checked_level(arrays["m"].item()), _shaped(arrays, "weights", (None,), real=True)
+        if (weights < 0).any():
+            raise InputError("`weights` must not be negative.")
+        terms = [_term(_under(arrays, _prefix(index)), weight, m) for index, weight in enumerate(weights.tolist())]
+        return float(_shaped(arrays, "bound", (), real=True)), m, terms
+    except LimitError:
+        raise
+    except KeyError as error:
+        raise CertificateError(f"The certificate does not hold: it lacks the field {error}.") from None
+    except (ValueError, TypeError, IndexError) as error:
+        raise CertificateError(f"The certificate does not hold: {error}") from None
+
+
+def _under(arrays: dict[str, Array], prefix: str) -> dict[str, Array]:
+    return {name.removeprefix(prefix): value for name, value in arrays.items() if name.startswith(prefix)}
+
+
+def _shaped(arrays: dict[str, Array], name: str, shape: tuple[int | None, ...], real: bool = False) -> Array:
+    array = checks.numeric(arrays[name], name)
+    fits = array.ndim == len(shape) and all(want in (None, got) for want, got in zip(shape, array.shape, strict=True))
+    if not fits or (real and array.dtype.kind == "c"):
+        raise InputError(f"`{name}` has shape {array.shape} and type {array.dtype}, which do not fit the rest.")
+    return array
+
+
+def _term(arrays: dict[str, Array], weight: float, m: float) -> Term:
+    problem = problem_from(arrays)
+    face = _shaped(arrays, "face", (problem.dimension, None)) if "face" in arrays else None
+    side = problem.dimension if face is None else face.shape[1]
+    if side == 0:
+        raise InputError("`face` is empty.")
+    outcomes, count = key_shape(problem)
+    branches: list[Branch] = []
+    witnesses: list[Witness] = []
+    while own := _under(arrays, f"branch{len(branches)}_"):
+        key = _shaped(own, "key", (outcomes, None, None if "kraus" in own else side))
+        members = tuple(checks.whole_number(k, "members", 0) for k in _shaped(own, "members", (None,)).tolist())
+        kraus = _shaped(own, "kraus", (len(members), key.shape[2], side)) if "kraus" in own else None
+        if key.size == 0 or not members or (kraus is None and len(members) != 1):
+            raise InputError("A branch is empty, or its `members` do not match its Kraus operators.")
+        branches.append(Branch(key, kraus, members))
+        witnesses.append(_witness(own, key.shape, m))
+    used = [member for branch in branches for member in branch.members]
+    if len(set(used)) < len(used) or max(used, default=0) >= count:
+        raise InputError("The branches must stand for different Kraus operators of the problem.")
+    multipliers = _shaped(arrays, "multipliers", (len(problem.operators),), real=True)
+    return Term(weight, problem, DualPoint(m, branches, witnesses, multipliers, face))
+
+
+def _witness(arrays: dict[str, Array], key_shape: tuple[int, ...], m: float) -> Witness:
+    outcomes, height, side = key_shape
+    if m != math.inf:
+        return NodeWitness(_shaped(arrays, "x", (int(m) - 1, *key_shape)))
+    shapes = [(side, side), (side,), (outcomes, height, height), (outcomes, height)]
+    names = [field.name for field in fields(LimitWitness)]
+    witness = LimitWitness(*(_shaped(arrays, n, s, "values" in n) for n, s in zip(names, shapes, strict=True)))
+    if min(witness.state_values.min(), witness.key_values.min()) <= 0:
+        raise InputError("The witness's eigenvalues must be positive.")
+    return witness

@@ -1,0 +1,67 @@
+"""Checking paths, and replacing files in one step."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from qkdfusion.errors import InputError, LimitError, QkdFusionError
+
+PathLike = str | os.PathLike[str]
+
+
+def _as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a file, and got {type(path).__name__}.")
+    return Path(path)
+
+
+def require_size(size: float, limit: int) -> None:
+    if size > limit:
+        raise LimitError(f"It unpacks to more than the limit of {limit / 1e6:,.0f} MB. Use a smaller file.")
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[Path]:
+    """Whatever goes wrong inside becomes an error that names the file."""
+    file = _as_path(path)
+    try:
+        if not file.exists():
+            raise InputError("There is no such file. Check the path.")
+        if not file.is_file() or file.stat().st_size == 0:
+            raise InputError("It is empty, or not a regular file. Check the path.")
+        yield file
+    except QkdFusionError as error:
+        raise type(error)(f"{file}: {error}") from None
+    except PermissionError:
+        raise InputError(f"{file}: It cannot be read. Check its permissions.") from None
+    except Exception as error:  # The parsers underneath raise many kinds of error on damaged files.
+        raise InputError(
+            f"{file}: It is truncated, damaged, or not what its extension says ({error}). Save it again."
+        ) from None
+
+
+def checked_output(path: PathLike, suffixes: Sequence[str]) -> Path:
+    """Fail before the work, if its result could not be written."""
+    file = _as_path(path)
+    if not file.name.lower().endswith(tuple(suffixes)):
+        raise InputError(f"{file}: The extension sets the format. Use one of {', '.join(suffixes)}.")
+    if os.path.isdir(file) or not os.path.isdir(file.parent) or not os.access(file.parent, os.W_OK):
+        raise InputError(f"{file}: It cannot be written. Name a file in a folder that exists and is writable.")
+    return file
+
+
+@contextmanager
+def writing(path: PathLike, suffixes: Sequence[str]) -> Iterator[Path]:
+    """A scratch path with the same extension, moved into place only if the block finishes."""
+    file = checked_output(path, suffixes)
+    try:
+        with tempfile.TemporaryDirectory(prefix=".qkdfusion-", dir=file.resolve().parent) as folder:
+            scratch = Path(folder) / file.name.lower()
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(file.resolve())
+    except OSError as error:
+        raise InputError(f"{file}: It cannot be written ({error.strerror or error}). Try another place.") from None

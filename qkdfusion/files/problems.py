@@ -1,0 +1,95 @@
+"""Problem files."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from qkdfusion import checks
+from qkdfusion.errors import InputError
+from qkdfusion.files.arrays import load_variables
+from qkdfusion.files.paths import PathLike, reading, writing
+from qkdfusion.limits import require_dimension
+from qkdfusion.linalg import Array
+from qkdfusion.operators import Factored
+from qkdfusion.problem import Problem, constraints_of
+
+FORMAT_VERSION = 1
+
+_STACKS = ("key", "operators", "kraus", "pinching")
+_FIELDS = (*_STACKS, "values", "covariance", "radius", "lower", "upper")
+_ALIASES = {"Klist": "kraus", "Zlist": "pinching", "Gamma": "operators", "gamma": "values"}
+
+
+def require_version(arrays: dict[str, Any], newest: int) -> None:
+    version = np.ravel(arrays.get("format_version", 1)).tolist()
+    if len(version) != 1 or version[0] not in range(1, newest + 1):
+        raise InputError(f"Its format_version is {version}, and this release reads up to {newest}. Upgrade qkdfusion.")
+
+
+def _sparse_arrays(name: str, matrix: sparse.csr_array) -> dict[str, Array]:
+    entries = matrix.tocoo()
+    return {f"{name}_rows": entries.row, f"{name}_columns": entries.col, f"{name}_entries": entries.data}
+
+
+def _sparse_matrix(arrays: dict[str, Any], name: str, shape: tuple[int, int]) -> sparse.csr_array:
+    entries = checks.real_vector(arrays[f"{name}_entries"], name, np.size(arrays[f"{name}_rows"]))
+    return sparse.csr_array((entries, (arrays[f"{name}_rows"], arrays[f"{name}_columns"])), shape)
+
+
+def problem_arrays(problem: Problem, dense_up_to: float = 0) -> dict[str, Array]:
+    """Factored operators and a sparse covariance stay so, unless they have at most `dense_up_to` entries."""
+    operators = constraints_of(problem).operators
+    arrays: dict[str, Array] = {}
+    for name in _FIELDS:
+        value = getattr(problem, name)
+        if value is operators and isinstance(operators, Factored) and np.prod(operators.shape) > dense_up_to:
+            arrays |= {"operator_vectors": operators.vectors.T, "operator_shifts": operators.shifts}
+            arrays |= _sparse_arrays("operator_weight", operators.weights)
+        elif sparse.issparse(value):
+            arrays |= _sparse_arrays(name, value) if len(operators) ** 2 > dense_up_to else {name: value.toarray()}
+        elif value is not None:
+            arrays[name] = np.asarray(value)
+    return arrays
+
+
+def problem_from(arrays: dict[str, Any]) -> Problem:
+    fields = {name: arrays[name] for name in _FIELDS if name in arrays}
+    if "operator_vectors" in arrays:
+        vectors = checks.numeric(arrays["operator_vectors"], "operator_vectors")
+        require_dimension(vectors.shape[1], "`operator_vectors`")
+        shifts = checks.real_vector(arrays["operator_shifts"], "operator_shifts", np.size(arrays["operator_shifts"]))
+        weights = _sparse_matrix(arrays, "operator_weight", (len(shifts), len(vectors)))
+        fields["operators"] = Factored(np.ascontiguousarray(vectors.T), weights, shifts)
+    if "covariance_entries" in arrays:
+        fields["covariance"] = _sparse_matrix(arrays, "covariance", (np.size(arrays["values"]),) * 2)
+    return Problem(**fields)
+
+
+def _from_matlab(value: Any, is_square: bool) -> Any:
+    """A stack of matrices, from a cell array, a single matrix, or MATLAB's usual (n, n, count)."""
+    if sparse.issparse(value) or value.dtype == object:
+        cells = [value] if sparse.issparse(value) else list(value.ravel(order="F"))
+        for cell in cells:
+            require_dimension(max(np.shape(cell), default=0), "A matrix in it")
+        return cells
+    if is_square and value.ndim == 3 and value.shape[0] == value.shape[1] != value.shape[2]:
+        return np.moveaxis(value, 2, 0)
+    return value[None] if value.ndim == 2 else value
+
+
+def read_problem(path: PathLike) -> Problem:
+    """A problem from .npz or .mat. The names Klist, Zlist, Gamma and gamma are understood too."""
+    with reading(path) as file:
+        arrays = {_ALIASES.get(name, name): value for name, value in load_variables(file).items()}
+        require_version(arrays, FORMAT_VERSION)
+        if file.suffix.lower() == ".mat":
+            arrays |= {name: _from_matlab(arrays[name], name != "kraus") for name in _STACKS if name in arrays}
+        return problem_from(arrays)
+
+
+def write_problem(path: PathLike, problem: Problem) -> None:
+    """Save a problem as .npz."""
+    arrays: dict[str, Any] = problem_arrays(problem, dense_up_to=4e6)
+    with writing(path, (".npz",)) as file:
+        np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
