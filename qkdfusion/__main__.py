@@ -1,0 +1,3 @@
+from qkdfusion.cli.main import main
+
+main()

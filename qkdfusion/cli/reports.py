@@ -1,0 +1,78 @@
+"""What the commands say about a result, as JSON fields and as lines of text."""
+
+from typing import TYPE_CHECKING, Any
+
+from qkdfusion.cli.display import bits, bound_text, level
+
+if TYPE_CHECKING:
+    from qkdfusion.entropy import Bound
+    from qkdfusion.rate import Rate
+    from qkdfusion.statistics.regions import Region
+
+Report = tuple[dict[str, Any], list[tuple[str, str]]]
+
+
+def entropy_report(result: "Bound | Rate", lower: float, upper: float) -> Report:
+    fields = {
+        "h_ae": lower,
+        "h_ae_upper": upper,
+        "m": level(result.m),
+        "solver": result.solver,
+        "status": result.status,
+        "seconds": result.seconds,
+        "reductions": list(result.reductions),
+        "warnings": list(result.warnings),
+    }
+    return fields, [
+        (
+            "H(A|E)",
+            f"{bits(lower)} bits (safe bound {bound_text(lower)}, upper end {bound_text(upper, True)})",
+        ),
+        ("solver", f"{result.solver}, m = {level(result.m)}: {result.status} in {result.seconds:.2f} s"),
+        ("reductions", ", ".join(result.reductions) or "none"),
+    ]
+
+
+def _region_fields(region: "Region | None") -> dict[str, Any]:
+    if region is None:
+        return {}
+    optional = {name: getattr(region, name) for name in ("radius", "radius_error", "effective_samples", "coverage")}
+    fields = {"region": region.kind, "confidence": region.confidence, "region_method": region.method}
+    return fields | {"frequencies": int(region.kept.sum())} | {k: v for k, v in optional.items() if v is not None}
+
+
+def _region_text(region: "Region") -> str:
+    where = f"on {region.kept.sum()} frequencies"
+    if region.radius is None:
+        return f"{100 * region.confidence:.6g}% Clopper-Pearson intervals {where}"
+    if region.method == "given":
+        return f"ellipsoid {where}, radius {region.radius:.6g} (given)"
+    method = region.method
+    if region.radius_error is not None:
+        method += f"; includes its Monte Carlo error {region.radius_error:.2g}; "
+        method += f"{region.effective_samples:,.0f} effective samples"
+    return f"{100 * region.confidence:.6g}% ellipsoid {where}, radius {region.radius:.6g} ({method})"
+
+
+def rate_report(rate: "Rate", by_subspace: bool) -> Report:
+    fields, lines = entropy_report(rate, rate.h_ae, rate.h_ae_upper)
+    fields = {"key_rate": rate.key_rate, "h_ab": rate.h_ab} | fields | _region_fields(rate.region)
+    verdict = "" if rate.key_rate > 0 else ": there is no key"
+    middle = [("H(A|B)", f"{bits(rate.h_ab)} bits")]
+    if by_subspace:
+        fields["subspaces"] = []
+        for part in rate.parts:
+            own = part.bound.lower - part.h_ab
+            entry = {"levels": list(part.levels), "weight": part.weight, "key_rate": own}
+            fields["subspaces"].append(entry | _region_fields(part.region))
+            text = f"{list(part.levels)}: weight {part.weight:.6f}, rate {bits(own)}"
+            middle.append(("subspace", text if part.is_counted else f"{text} (no key: counted as zero)"))
+            middle += [("  region", _region_text(part.region))] if part.region else []
+    elif rate.region:
+        middle.append(("region", _region_text(rate.region)))
+    return fields, [
+        ("key rate", f"{bits(rate.key_rate)} bits per key round{verdict}"),
+        lines[0],
+        *middle,
+        *lines[1:],
+    ]

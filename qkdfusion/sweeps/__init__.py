@@ -1,0 +1,1 @@
+"""Many rates in one run: locally, or on a cluster."""

@@ -1,0 +1,81 @@
+"""Rate against visibility."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qkdfusion.errors import InputError, missing_extra
+from qkdfusion.files.paths import PathLike, checked_output, writing
+from qkdfusion.protocols.bases import prime_power
+from qkdfusion.protocols.closed_forms import subspace_rate, tomographic_rate
+from qkdfusion.protocols.subspaces import checked_partition
+from qkdfusion.sweeps.table import SweepRow
+
+PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def new_figure(path: PathLike) -> Any:
+    """An empty figure, once it is clear that it can be saved. pyplot and its global state are not used."""
+    checked_output(path, PLOT_SUFFIXES)
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise missing_extra("Plotting", "matplotlib", "plot") from None
+    figure = Figure(figsize=(6.4, 4.4), dpi=130, layout="constrained")
+    axes = figure.add_subplot(xlabel="visibility $v$", ylabel="key rate (bits per key round)")
+    axes.grid(alpha=0.3)
+    axes.axhline(0, color="black", linewidth=0.6)
+    return figure
+
+
+def save_figure(figure: Any, path: PathLike) -> None:
+    figure.axes[0].legend(fontsize="small")
+    with writing(path, PLOT_SUFFIXES) as file:
+        figure.savefig(file)
+
+
+def _closed_form(protocol: str, d: int, k: Any) -> tuple[Callable[[float], float], bool] | None:
+    """The rate with complete MUBs, and whether those exist."""
+    if protocol == "mub":
+        return partial(tomographic_rate, d), prime_power(d) is not None
+    if protocol == "subspace" and k is not None:
+        sizes = [len(levels) for levels in checked_partition(d, k)]
+        return partial(subspace_rate, sizes), all(size == 1 or prime_power(size) for size in sizes)
+    return None
+
+
+def plot_sweep(rows: Sequence[SweepRow], path: PathLike, k: Any = None) -> None:
+    """Save a sweep over visibilities as .png, .svg or .pdf. `k` is that of a subspace sweep.
+
+    Lines are the closed-form rates with all the MUBs measured, dashed where only an upper bound.
+    """
+    figure = new_figure(path)
+    axes = figure.axes[0]
+    points = sorted(
+        (row.protocol, row.d, row.m, row.visibility, row.key_rate)
+        for row in rows
+        if row.d and row.visibility is not None and row.key_rate is not None
+    )
+    if not points:
+        raise InputError("There is nothing to plot: a plot needs rates from a sweep over visibilities.")
+    for colour, ((protocol, d), family) in enumerate(itertools.groupby(points, lambda point: point[:2])):
+        known, curves = _closed_form(protocol, d, k), itertools.groupby(family, lambda point: point[2])
+        for marker, (m, curve) in zip(itertools.cycle("osD^v"), curves):
+            visibilities, rates = zip(*(point[3:] for point in curve), strict=True)
+            label = f"{protocol}, $d = {d}$, $m = {m}$".replace("inf", r"\infty")
+            axes.plot(visibilities, rates, marker + ("" if known else "-"), color=f"C{colour}", ms=4, label=label)
+        if known:
+            grid = np.linspace(min(visibilities), max(visibilities), 200)
+            label = f"{'closed form' if known[1] else 'upper bound'}, $d = {d}$"
+            axes.plot(
+                grid,
+                list(map(known[0], grid)),
+                "-" if known[1] else "--",
+                color=f"C{colour}",
+                lw=1,
+                label=label,
+            )
+    save_figure(figure, path)
