@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypedDict
 
@@ -68,7 +68,7 @@ class Options(TypedDict, total=False):
     """The keyword arguments of `conditional_entropy`, for functions that pass them on."""
 
     form: str
-    reductions: Iterable[str] | bool
+    reductions: Collection[str] | bool
     symmetries: Sequence[tuple[Any, Any]]
     per_node: bool
     tolerance: float | None
@@ -85,7 +85,7 @@ def conditional_entropy(
     solver: str = "builtin",
     *,
     form: str = "compact",
-    reductions: Iterable[str] | bool = REDUCTIONS,
+    reductions: Collection[str] | bool = REDUCTIONS,
     symmetries: Sequence[tuple[Any, Any]] = (),
     per_node: bool = False,
     tolerance: float | None = None,
@@ -113,10 +113,7 @@ def conditional_entropy(
     """
     started = time.monotonic()
     constraints_of(problem)
-    m, solver = checked_level(m), checks.choice(solver, "solver", SOLVERS)
-    form, reductions = checks.choice(form, "form", FORMS), checked_reductions(reductions)
-    if m == math.inf and (solver != "builtin" or per_node):
-        raise InputError("m = inf is no SDP and has no nodes: use the built-in solver on it, or a finite m.")
+    m, reductions = checked_method(m, solver, form, per_node), checked_reductions(reductions)
     default = 1e-7 if solver == "builtin" else 1e-6
     settings = checked_settings(tolerance, relative_tolerance, default, time_limit, threads, progress, verbose)
     require_solver(solver)
@@ -161,6 +158,28 @@ def conditional_entropy(
         intercept=constant,
         problem=problem,
         _dual=dual,
+    )
+
+
+def checked_method(m: Any, solver: Any, form: Any, per_node: bool) -> float:
+    """The level, if it goes together with the other choices."""
+    level = checked_level(m)
+    checks.choice(solver, "solver", SOLVERS)
+    checks.choice(form, "form", FORMS)
+    if level == math.inf and (solver != "builtin" or per_node):
+        raise InputError("m = inf is no SDP and has no nodes: use the built-in solver on it, or a finite m.")
+    return level
+
+
+def check_options(m: Any, solver: Any, options: Options) -> Settings:
+    """Refuse now what `conditional_entropy` would refuse after other long work."""
+    if unknown := sorted(set(options) - set(Options.__annotations__)):
+        raise InputError(f"The options {unknown} are not known here. Check their spelling, or leave them out.")
+    checked_method(m, solver, options.get("form", "compact"), options.get("per_node", False))
+    checked_reductions(options.get("reductions", ()))
+    tolerances = options.get("tolerance"), options.get("relative_tolerance"), 1.0
+    return checked_settings(
+        *tolerances, options.get("time_limit"), options.get("threads"), options.get("progress"), False
     )
 
 
@@ -232,7 +251,7 @@ def assemble(
     m: float = 8,
     form: str = "compact",
     *,
-    reductions: Iterable[str] | bool = REDUCTIONS,
+    reductions: Collection[str] | bool = REDUCTIONS,
     symmetries: Sequence[tuple[Any, Any]] = (),
 ) -> "Program":
     """The level-`m` SDP in standard conic form: "compact", or "paper" for Theorem 1 of arXiv:2211.05725."""

@@ -9,15 +9,15 @@ from typing import Any, Unpack
 import numpy as np
 
 from qkdfusion import checks
-from qkdfusion.entropy import Bound, Options, conditional_entropy
+from qkdfusion.entropy import Bound, Options, check_options, conditional_entropy
 from qkdfusion.errors import InputError
 from qkdfusion.linalg import Array
 from qkdfusion.problem import Problem
 from qkdfusion.protocols.protocol import Protocol
 from qkdfusion.protocols.subspaces import SubspaceProtocol, inner_protocols
 from qkdfusion.quadrature import checked_level
-from qkdfusion.settings import Settings, checked_settings
-from qkdfusion.solvers.backends import SOLVERS, require_solver
+from qkdfusion.settings import Settings
+from qkdfusion.solvers.backends import require_solver
 from qkdfusion.statistics.counts import Counts, error_correction_cost, tables_for
 from qkdfusion.statistics.regions import Region, Request, region_problem
 from qkdfusion.threads import single_threaded
@@ -114,10 +114,8 @@ def key_rate(
         options: as for `conditional_entropy`.
     """
     started = time.monotonic()
-    m, solver = checked_level(m), checks.choice(solver, "solver", SOLVERS)
+    m, settings = checked_level(m), check_options(m, solver, options)
     request = Request.checked(region, confidence, radius, keep, prior, seed)
-    limit, threads, progress = options.get("time_limit"), options.get("threads"), options.get("progress")
-    settings = checked_settings(None, None, 1.0, limit, threads, progress, False)
     require_solver(solver)
 
     parts: list[Part] = []

@@ -99,6 +99,7 @@ def text_rows(raw: bytes) -> list[Row]:
     # A comma or a space may also sit inside a number, so each yields to a separator that fits as well.
     scores = [rows_of_numbers(separator) for separator in _SEPARATORS]
     separator = next(s for s, score in zip(_SEPARATORS, scores, strict=True) if score >= 0.8 * max(scores))
+    separator = separator if max(scores) else ","
     return [Row(place, _split(text, separator), is_comment, separator) for place, text, is_comment in lines]
 
 

@@ -1,6 +1,6 @@
 """The reductions in order, and the way back to the user's problem."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -57,7 +57,7 @@ class Reduced:
 def checked_reductions(reductions: Any) -> tuple[str, ...]:
     if isinstance(reductions, bool):
         return REDUCTIONS if reductions else ()
-    if not isinstance(reductions, Iterable):
+    if not isinstance(reductions, Collection):
         raise InputError(f"`reductions` is {reductions!r}; give some of {', '.join(REDUCTIONS)}, or ().")
     names = [reductions] if isinstance(reductions, str) else reductions
     return tuple(checks.choice(name, "reductions", REDUCTIONS) for name in names)

@@ -24,6 +24,8 @@ def solve(program: Program, settings: Settings) -> ConicSolution:
     options.verbose, options.time_limit = settings.verbose, settings.seconds_left
     options.max_threads = settings.threads or 0
     options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.conic_accuracy
+    # The real embedding leaves the dual degenerate; replacing small pivots then stalls the solve early.
+    options.dynamic_regularization_enable = False
     options.chordal_decomposition_enable = False  # The dual blocks are needed whole.
     quadratic = sparse.csc_matrix((len(program.c),) * 2)
     solver = clarabel.DefaultSolver(

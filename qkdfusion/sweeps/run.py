@@ -17,7 +17,7 @@ import numpy as np
 from loky import cpu_count
 
 from qkdfusion import checks
-from qkdfusion.entropy import Options
+from qkdfusion.entropy import check_options
 from qkdfusion.errors import InputError, LimitError, QkdFusionError
 from qkdfusion.files.counts import read_counts
 from qkdfusion.files.paths import PathLike, checked_output
@@ -29,13 +29,13 @@ from qkdfusion.protocols.states import checked_dimension
 from qkdfusion.quadrature import checked_level
 from qkdfusion.rate import key_rate
 from qkdfusion.settings import Progress, ProgressCallback
-from qkdfusion.solvers.backends import SOLVERS, require_solver
+from qkdfusion.solvers.backends import require_solver
 from qkdfusion.statistics.regions import Request
 from qkdfusion.sweeps.executors import dask_executor, give_up, run_locally, run_on
 from qkdfusion.sweeps.points import Task, compute, failed
 from qkdfusion.sweeps.table import SweepRow, as_text, line_of, read_sweep, write_lines
 
-_REGION_OPTIONS = ("region", "confidence", "radius", "keep", "prior", "seed")
+_REGION = ("region", "confidence", "radius", "keep", "prior", "seed")
 _REMOTE_WINDOW = 512
 
 
@@ -69,7 +69,7 @@ def sweep(
     """
     levels = [checked_level(level) for level in _listed(m)]
     dimensions = [checked_dimension(side) for side in _listed(d)]
-    options = _checked_options(options, protocol is not None)
+    options = _checked_options(options, levels, protocol is not None)
     if sum(choice is not None for choice in (jobs, executor, scheduler)) > 1:
         raise InputError("Give at most one of `jobs`, `executor` and `scheduler`.")
     cores = cpu_count()
@@ -118,16 +118,15 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
-def _checked_options(options: dict[str, Any], has_protocol: bool) -> dict[str, Any]:
-    """A mistake that every point would repeat is reported once, before the work."""
-    region = {name: inspect.signature(key_rate).parameters[name].default for name in _REGION_OPTIONS}
-    if unknown := set(options) - {"solver", *Options.__annotations__, *(region if has_protocol else ())}:
-        raise InputError(f"The options {sorted(unknown)} do not apply to this sweep. Leave them out.")
-    options = {"solver": "builtin"} | (region if has_protocol else {}) | options
-    checks.choice(options["solver"], "solver", SOLVERS)
+def _checked_options(options: Any, levels: list[float], has_protocol: bool) -> dict[str, Any]:
+    """All options, with their defaults. A mistake that every point would repeat is reported once, here."""
+    solver, region = options.pop("solver", "builtin"), {}
     if has_protocol:
-        Request.checked(*(options[name] for name in _REGION_OPTIONS))
-    return options
+        region = {name: options.pop(name, inspect.signature(key_rate).parameters[name].default) for name in _REGION}
+        Request.checked(*region.values())
+    for level in levels:
+        check_options(level, solver, options)
+    return {"solver": solver, **region, **options}
 
 
 def _digest(value: Any) -> str:

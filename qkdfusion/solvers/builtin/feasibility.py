@@ -71,7 +71,7 @@ def find_interior(constraints: Constraints, real: bool, settings: Settings, exac
         scale = max(1.0, 1 - lowest_eigenvalue(path.reduced_gradient))
         ceiling = min(ceiling, (1 - rows.support(path.multipliers) / scale) / n)
         lowest = (1 - path.eigenvalues.sum()) / n + path.eigenvalues.min()
-        if path.violation < 1e-11 and lowest > floor:
+        if path.violation < 1e-11 and lowest > floor - 10 * _THINNEST:  # On a tie, the later dual is better.
             floor, best = float(lowest), path.point
             multipliers, slack = path.multipliers, path.slack.diagonal().real
         width = ceiling - floor

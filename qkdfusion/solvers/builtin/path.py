@@ -164,9 +164,12 @@ class CentralPath:
         pull = self.cone.force(cone_aim) - self.constraints.spread_transposed @ self.multipliers
         right = np.concatenate([pack(aim - self.reduced_gradient), pull])
         guess = (predictor.packed, predictor.multipliers) if predictor else None
-        # The bound is first order in the dual residual, so the last steps must be solved the most exactly.
-        mean = target or self.gap / self.degree
-        accuracy = mean * min(1e-2, 100 * mean * self.degree) if target else 1e-2 * mean
+        accuracy = 1e-2 * self.gap / self.degree
+        if target:
+            # The bound is first order in the dual residual, so later steps need more exact solves; most
+            # of all those that keep the gap, and only mend the residual.
+            margin = 100 if target * self.degree < 0.5 * self.gap else 0.1
+            accuracy = target * min(1e-2, margin * target * self.degree)
         packed, multipliers = system.solve(right, self.shortfall, guess, accuracy)
         state, offset = system.split(packed)
         slack = aim - self.slack - hermitian_part(system.barrier(state))
