@@ -1,0 +1,115 @@
+import math
+
+import numpy as np
+import pytest
+from flint import arb, ctx
+
+import qkdfusion as qf
+from qkdfusion.certificate import balls
+from qkdfusion.files.certificates import load_certificate
+from scripts.campaign import random_problem, true_entropy
+from tests.cases import KINDS, Z, agreement_problem, generic_state, near, small_problem
+
+
+def proved(folder, result):
+    qf.write_certificate(folder / "proof.npz", result)
+    return qf.verify_certificate(folder / "proof.npz")
+
+
+@pytest.mark.parametrize("m", [1, 8, math.inf])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("key", ["povm", "kraus"])
+def test_the_proof_reaches_the_reported_bound(tmp_path, key, kind, m):
+    bound = qf.conditional_entropy(small_problem(5, kind, key=key, bob=3), m)
+    assert bound.lower - 1e-8 <= proved(tmp_path, bound).bound <= bound.lower
+
+
+@pytest.mark.parametrize("seed", range(100, 130))
+def test_random_problems_are_proved(tmp_path, seed):
+    problem, state, m = random_problem(seed)
+    bound = qf.conditional_entropy(problem, m)
+    assert bound.lower - 1e-6 <= proved(tmp_path, bound).proved <= true_entropy(problem, state) + 1e-12
+
+
+@pytest.mark.parametrize(
+    ("protocol", "state", "options"),
+    [
+        (qf.mub(8), generic_state(8), {}),
+        (qf.mub(3), qf.isotropic(3, 0.9), {"solver": "scs", "m": 3}),
+        (qf.mub(2), generic_state(2), {"per_node": True}),
+        (qf.subspace(5, [2, 3]), generic_state(5), {}),
+        (qf.subspace(4, 2), qf.isotropic(4, 0.1), {}),
+        (qf.mub(3), qf.simulate_counts(qf.mub(3), generic_state(3), 1000), {}),
+    ],
+)
+def test_rates_are_proved(tmp_path, protocol, state, options):
+    rate = qf.key_rate(protocol, state, **options)
+    assert proved(tmp_path, rate).bound == near(rate.h_ae, 1e-8)
+
+
+def test_open_ends_are_proved(tmp_path):
+    problem = qf.Problem(Z, agreement_problem(1, 1).operators, lower=[-math.inf, 0.9], upper=[1e12, math.inf])
+    bound = qf.conditional_entropy(problem)
+    assert proved(tmp_path, bound).bound == near(bound.lower, 1e-7)
+
+
+def test_a_face_is_stated_as_an_assumption(tmp_path):
+    problem = agreement_problem(1, 0.9)
+    with_face, without = (proved(tmp_path, qf.conditional_entropy(problem, math.inf, reductions=r)) for r in (True, ()))
+    assert "face, of dimension 2 out of 4" in with_face.assumptions[-1]
+    assert len(without.assumptions) == 1 and without.bound == near(with_face.bound)
+
+
+def alterations(array, rng):
+    yield from (array * factor for factor in (-1, 0.5, 1.001, 2))
+    yield from (np.full(array.shape, value) for value in (0, 3, math.nan, math.inf))
+    yield from (array + scale * rng.standard_normal(array.shape) for scale in (1e-6, 1e-3))
+    yield array + 1
+    if array.ndim:
+        yield from (array[::-1], array[:-1], array[..., ::-1])
+
+
+@pytest.mark.parametrize("m", [3, math.inf])
+@pytest.mark.parametrize(("kind", "key"), [("equalities", "povm"), ("intervals", "kraus"), ("ellipsoid", "basis")])
+def test_no_altered_field_proves_a_false_claim(tmp_path, kind, key, m):
+    file, rng = tmp_path / "proof.npz", np.random.default_rng(0)
+    qf.write_certificate(file, qf.conditional_entropy(small_problem(5, kind, key=key), m))
+    original = dict(np.load(file))
+    for name, array in original.items():
+        refusals = 0
+        for altered in [None, *alterations(array, rng)]:
+            np.savez(file, **{k: v for k, v in (original | {name: altered}).items() if v is not None})
+            try:
+                proof = qf.verify_certificate(file)
+            except (qf.CertificateError, qf.InputError):
+                refusals += 1
+                continue
+            # An altered certificate may still hold. Then its claim must be true of what it now states.
+            _, _, (term,) = load_certificate(file)
+            try:
+                truth = true_entropy(term.problem, qf.conditional_entropy(term.problem, math.inf).state)
+            except qf.InfeasibleError:
+                continue
+            assert proof.bound <= term.weight * truth, name
+        assert refusals > 1, name
+
+
+def test_the_least_overstatement_is_refused(cli):
+    cli("rate mub -d 3 --visibility 0.9 --certificate proof.npz")
+    assert "H(A|E) >= 1.304997" in cli("verify proof.npz").out
+    arrays = dict(np.load("proof.npz"))
+    np.savez("proof.npz", **arrays | {"bound": arrays["bound"] + 1e-8})
+    assert "does not hold" in cli("verify proof.npz", code=1).err
+
+
+def test_the_enclosed_quadrature_is_exact():
+    with ctx.workprec(200):
+        for power in range(15):
+            total = sum(w * t**power for t, w in balls.gauss_radau(8)) + arb(1) / 64
+            assert total.overlaps(arb(1) / (power + 1)) and total.rad() < 1e-50
+
+
+def test_the_eigenvalue_bound_is_below_the_truth():
+    with ctx.workprec(128):
+        lowest = balls.lowest_eigenvalue(balls.exact(np.array([[1, 1j], [-1j, 0]])))
+        assert 0 < (1 - arb(5).sqrt()) / 2 - lowest < 1e-14

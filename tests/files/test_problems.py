@@ -1,0 +1,118 @@
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.io import savemat
+
+import qkdfusion as qf
+from qkdfusion.files import arrays
+from qkdfusion.files.paths import writing
+from qkdfusion.files.problems import problem_arrays
+from tests.cases import KINDS, Z, binary_entropy, near, small_case, small_problem
+
+RELEASED = Path(__file__).parent / "format_1"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("key", ["povm", "kraus"])
+def test_a_problem_reads_back_whole(tmp_path, kind, key):
+    problem = small_problem(0, kind, key=key)
+    qf.write_problem(tmp_path / "problem.npz", problem)
+    before, after = problem_arrays(problem), problem_arrays(qf.read_problem(tmp_path / "problem.npz"))
+    assert before.keys() == after.keys() and all(np.array_equal(before[name], after[name]) for name in before)
+    assert np.load(tmp_path / "problem.npz")["format_version"] == 1
+
+
+def test_a_large_problem_stays_factored(tmp_path):
+    problem = qf.mub(11).problem(qf.isotropic(11, 0.9))
+    qf.write_problem(tmp_path / "problem.npz", problem)
+    assert "operators" not in np.load(tmp_path / "problem.npz")
+    again = qf.read_problem(tmp_path / "problem.npz")
+    assert again.operators.expect(qf.isotropic(11, 0.9)) == near(problem.values, 1e-15)
+
+
+def test_files_of_format_1_still_open():
+    assert qf.conditional_entropy(qf.read_problem(RELEASED / "problem.npz"), np.inf).lower == near(
+        1 - binary_entropy(0.1)
+    )
+    for name in ("ellipsoid", "limit", "subspaces"):
+        assert qf.verify_certificate(RELEASED / f"certificate_{name}.npz").bound > 0.5
+    assert qf.read_sweep(RELEASED / "sweep.csv")[0].key_rate == near(0.4966579)
+
+
+def cell_array(matrices):
+    cells = np.empty((len(matrices), 1), object)
+    for index, matrix in enumerate(matrices):
+        cells[index, 0] = matrix
+    return cells
+
+
+def test_matlab_layouts(tmp_path):
+    given, _ = small_case(0, key="kraus")
+    expected = qf.conditional_entropy(qf.Problem(**given)).lower
+    cells = {
+        "Klist": cell_array(given["kraus"]).T,
+        "Zlist": cell_array(given["pinching"].astype(np.uint8)),
+        "Gamma": cell_array([sparse.csc_matrix(matrix) for matrix in given["operators"]]),
+        "gamma": given["values"][:, None],
+    }
+    for variables in (given, cells, given | {"operators": np.moveaxis(given["operators"], 0, 2)}):
+        savemat(tmp_path / "problem.mat", variables, do_compression=True)
+        assert qf.conditional_entropy(qf.read_problem(tmp_path / "problem.mat")).lower == near(expected, 1e-9)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_every_truncation_is_an_input_error(tmp_path, suffix):
+    file, given = tmp_path / f"problem.{suffix}", {"key": Z, "operators": [np.eye(2)], "values": [1.0]}
+    np.savez(file, **given) if suffix == "npz" else savemat(file, given)
+    content = file.read_bytes()
+    for length in range(0, len(content), 7):
+        file.write_bytes(content[:length])
+        with pytest.raises(qf.InputError, match=file.name):
+            qf.read_problem(file)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_nothing_is_unpickled(tmp_path):
+    trap = Trap(tmp_path / "sprung")
+    np.savez(tmp_path / "inner.npz", key=np.array([trap], object))
+    (tmp_path / "outer.npz").write_bytes(pickle.dumps(trap))
+    for name in ("inner.npz", "outer.npz"):
+        with pytest.raises(qf.InputError, match="pickle"):
+            qf.read_problem(tmp_path / name)
+    assert not trap.path.exists()
+
+
+def test_sizes_are_checked_before_unpacking(tmp_path, monkeypatch):
+    with zipfile.ZipFile(tmp_path / "claims.npz", "w") as archive, archive.open("key.npy", "w") as member:
+        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2})
+    cells = cell_array([np.zeros((500, 500))])
+    savemat(tmp_path / "packed.mat", {"Gamma": cells}, do_compression=True)
+    monkeypatch.setattr(arrays, "MAX_UNPACKED_BYTES", 10**6)
+    for name in ("claims.npz", "packed.mat"):
+        with pytest.raises(qf.LimitError, match="unpacks to more"):
+            qf.read_problem(tmp_path / name)
+
+
+def test_a_newer_format_asks_for_an_upgrade(tmp_path):
+    np.savez(tmp_path / "problem.npz", format_version=2)
+    with pytest.raises(qf.InputError, match="Upgrade"):
+        qf.read_problem(tmp_path / "problem.npz")
+
+
+def test_an_interrupted_write_leaves_the_old_file(tmp_path):
+    (tmp_path / "out.csv").write_text("old")
+    with pytest.raises(KeyboardInterrupt), writing(tmp_path / "out.csv", [".csv"]) as file:
+        file.write_text("half")
+        raise KeyboardInterrupt
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.csv", "old")]

@@ -1,0 +1,141 @@
+import csv
+import math
+import os
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qkdfusion as qf
+from qkdfusion.sweeps import executors
+from qkdfusion.sweeps.points import Task
+from tests.cases import agreement_problem, binary_entropy, near
+from tests.processes import wait_for
+
+GRID = {"protocol": "mub", "d": [2, 3], "visibility": [0.8, 0.9, 1.0], "m": math.inf}
+
+
+def assert_tomographic(rows, count):
+    assert len({(row.d, row.visibility) for row in rows}) == len(rows) == count
+    assert [row.key_rate for row in rows] == near([qf.tomographic_rate(row.d, row.visibility) for row in rows])
+
+
+@pytest.mark.parametrize("workers", [{"jobs": 1}, {"jobs": 2}, {"executor": ThreadPoolExecutor(2)}])
+def test_every_executor_gives_the_rates(tmp_path, workers):
+    reports = []
+    rows = qf.sweep(**GRID, output=tmp_path / "rates.csv", progress=reports.append, **workers)
+    assert_tomographic(rows, 6)
+    assert qf.read_sweep(tmp_path / "rates.csv") == rows
+    assert [(report.step, report.total) for report in reports] == [(done, 6) for done in range(7)]
+
+
+def test_one_failure_spoils_no_other_and_names_stay_text(cli):
+    qf.write_problem("=1+1.npz", agreement_problem(0.9, 0.9))
+    qf.write_problem("1e5.npz", agreement_problem(1.1, 0.9))
+    cli("sweep =1+1.npz 1e5.npz @missing.npz -m inf -o rates.csv --jobs 1", code=1)
+    with open("rates.csv", encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["status"] for row in rows] == ["optimal", "infeasible", "error"]
+    assert [row["file"] for row in rows] == ["./=1+1.npz", "./1e5.npz", "./@missing.npz"]
+    assert float(rows[0]["h_ae"]) == near(1 - binary_entropy(0.1)) and rows[1]["h_ae"] == ""
+
+
+def test_count_files_and_levels(cli):
+    for d in (2, 3):
+        cli(f"simulate mub -d {d} --visibility 0.9 -o {d}.csv")
+    cli("sweep mub 2.csv 3.csv -m 2,inf --region intervals -o rates.csv --jobs 1")
+    rows = qf.read_sweep("rates.csv")
+    assert [(row.d, row.m) for row in rows] == [(2, 2), (2, math.inf), (3, 2), (3, math.inf)]
+    assert rows[2].key_rate == near(qf.key_rate(qf.mub(3), qf.read_counts("3.csv"), 2, region="intervals").key_rate)
+    cli("simulate mub -d 2 --visibility 0.8 -o 2.csv")
+    assert "must not be mixed" in cli("sweep mub 2.csv 3.csv -m 2,inf --region intervals -o rates.csv", code=2).err
+
+
+@pytest.mark.parametrize("change", [{"m": 4}, {"statistics": "agreement"}, {"tolerance": 1e-3}, {"d": 2}])
+def test_other_settings_are_not_mixed_in(tmp_path, change):
+    qf.sweep(**GRID, output=tmp_path / "rates.csv", jobs=1)
+    before = (tmp_path / "rates.csv").read_bytes()
+    with pytest.raises(qf.InputError, match="must not be mixed"):
+        qf.sweep(**GRID | change, output=tmp_path / "rates.csv")
+    assert (tmp_path / "rates.csv").read_bytes() == before
+
+
+def test_a_foreign_file_is_not_overwritten(cli):
+    Path("rates.csv").write_text("my,notes\n")
+    assert "not a sweep's file" in cli("sweep mub -d 2 --visibility 0.9 -o rates.csv", code=2).err
+    assert Path("rates.csv").read_text() == "my,notes\n"
+
+
+def test_a_killed_run_resumes(cli):
+    line = "sweep mub -d 5 --visibility 0.8:1:120 -m inf -o rates.csv --jobs 2"
+    with subprocess.Popen([sys.executable, "-m", "qkdfusion", *line.split()], stderr=subprocess.DEVNULL) as process:
+        wait_for(lambda: os.path.exists("rates.csv"))
+        process.kill()
+    finished = qf.read_sweep("rates.csv")
+    assert 0 < len(finished) < 120
+    with open("rates.csv", "a") as file:
+        file.write("mub,5,0.99")  # As a failing disk might leave it.
+    cli(line)
+    assert_tomographic(qf.read_sweep("rates.csv"), 120)
+    assert set(finished) < set(qf.read_sweep("rates.csv"))  # With their seconds, so not computed again.
+
+
+class Fatal:
+    def __array__(self, dtype=None, copy=None):
+        os._exit(1)
+
+
+def test_a_point_that_kills_its_worker_fails_alone():
+    good = qf.sweep(**GRID, jobs=1)
+    tasks = [Task(row, qf.mub(row.d), None, {}) for row in good]
+    tasks.insert(1, Task(qf.SweepRow(**vars(good[0]) | {"visibility": None}), qf.mub(2), Fatal(), {}))
+    rows = []
+    executors.run_locally(iter(tasks), 2, 1, rows.append)
+    assert ["worker died" in row.message for row in rows if row.failed] == [True]
+    assert_tomographic([row for row in rows if not row.failed], 6)
+
+
+def test_a_dask_worker_dies_and_no_point_is_lost(tmp_path):
+    from distributed import Client, LocalCluster
+
+    with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, local_directory=tmp_path) as cluster:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--no-nanny", "--no-dashboard", "--nthreads", "1", "--host", "127.0.0.1"]
+        workers = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            with Client(cluster, set_as_default=False) as client:
+                client.wait_for_workers(2, timeout=120)
+
+            def kill_one(report):
+                if report.step == 5:
+                    workers[0].kill()
+
+            grid = np.linspace(0.8, 1, 60)
+            rows = qf.sweep("mub", 7, grid, m=math.inf, scheduler=cluster.scheduler_address, progress=kill_one)
+            assert workers[0].wait(10) == -signal.SIGKILL
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert_tomographic(rows, 60)
+
+
+@pytest.mark.parametrize(("suffix", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
+def test_plots(cli, suffix, start):
+    cli(f"sweep subspace -d 4 -k 2 --visibility 0.7:1:3 -o rates.csv --jobs 1 --plot rates.{suffix}")
+    content = Path(f"rates.{suffix}").read_bytes()
+    assert content.startswith(start) and (suffix != "svg" or b"closed form" in content)
+
+
+@pytest.mark.parametrize(
+    ("module", "option", "extra"),
+    [("matplotlib.figure", "--plot rates.png", "plot"), ("distributed", "--scheduler tcp://127.0.0.1:1", "cluster")],
+)
+def test_a_missing_extra_gives_its_command(cli, monkeypatch, module, option, extra):
+    monkeypatch.setitem(sys.modules, module, None)
+    assert f'pip install ".[{extra}]"' in cli(f"sweep mub -d 2 --visibility 0.9 -o rates.csv {option}", code=2).err
+    assert not os.listdir()
