@@ -10,7 +10,7 @@ from scipy import sparse
 from qkdfusion import checks
 from qkdfusion.errors import InputError
 from qkdfusion.limits import require_dimension, require_memory
-from qkdfusion.linalg import EPSILON, Array, dagger, pack, real_if_exact, squared_modulus, unpack
+from qkdfusion.linalg import EPSILON, Array, dagger, pack, real_if_exact, squared_modulus
 
 
 class Operators(ABC):
@@ -76,6 +76,12 @@ class Operators(ABC):
         rows = pack(self.matrices())
         return rows @ rows.T
 
+    def traceless_gram(self) -> Array:
+        """The same for the traceless parts: what the operators add to tr σ = 1."""
+        gram = self.gram()
+        gram -= np.outer(self.traces, self.traces / self.dimension)
+        return gram
+
     def signs(self) -> Array:
         """1 for an operator known to be positive semidefinite, −1 for a negative one, else 0."""
         values = np.linalg.eigvalsh(self.matrices())
@@ -123,7 +129,11 @@ class Dense(Operators):
         return self.stack
 
     def norms(self) -> Array:
-        return np.sqrt(np.einsum("ki,ki->k", self._rows, self._rows))
+        return self._norms
+
+    @cached_property
+    def _norms(self) -> Array:
+        return np.sqrt(np.vecdot(self._rows, self._rows))
 
 
 class Factored(Operators):
@@ -213,7 +223,9 @@ class Factored(Operators):
             return super().gram()
         gram = self.weights @ (self.weights @ self._overlaps()).T
         cross = np.outer(self.weights @ self._squared_lengths() + self.shifts * self.dimension / 2, self.shifts)
-        return gram + cross + cross.T
+        gram += cross
+        gram += cross.T
+        return gram
 
 
 class Products(Factored):
@@ -274,10 +286,14 @@ class Products(Factored):
         (left, right), a, b = self._projectors, len(self.alice), len(self.bob)
         table: Array = np.zeros((left.shape[1], right.shape[1]))
         table[self.pairs[0], self.pairs[1]] = coefficients
-        table = (left @ table @ right.T).reshape(a, a, b, b)
-        packed = (table + table.transpose(1, 0, 3, 2)).transpose(0, 3, 1, 2)
-        packed += (table - table.transpose(1, 0, 3, 2)).transpose(0, 2, 1, 3)
-        return unpack(packed.ravel() * 0.5, a * b, self.is_real)
+        table = (left @ (table * 0.5) @ right.T).reshape(a, a, b, b)
+        real = table.transpose(0, 3, 1, 2).reshape(a * b, a * b)
+        if self.is_real:
+            return real + real.T
+        imaginary, matrix = table.transpose(0, 2, 1, 3).reshape(real.shape), np.empty(real.shape, complex)
+        np.add(real, real.T, out=matrix.real)
+        np.subtract(imaginary, imaginary.T, out=matrix.imag)
+        return matrix
 
     def _squared_lengths(self) -> Array:
         left, right = squared_modulus(self.alice).sum(axis=0), squared_modulus(self.bob).sum(axis=0)
@@ -285,7 +301,9 @@ class Products(Factored):
 
     def _overlaps(self) -> Array:
         left, right = (squared_modulus(dagger(local) @ local) for local in (self.alice, self.bob))
-        return left[self.pairs[0]][:, self.pairs[0]] * right[self.pairs[1]][:, self.pairs[1]]
+        overlaps = left[:, self.pairs[0]][self.pairs[0]]
+        overlaps *= right[:, self.pairs[1]][self.pairs[1]]
+        return overlaps
 
     def _with(self, kept: Array, weights: sparse.csr_array, shifts: Array) -> Factored:
         return Products(self.alice, self.bob, self.pairs[:, kept], weights, shifts)

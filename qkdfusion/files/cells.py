@@ -20,7 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r"\s*\"?(#+|%+|//)")
+# A spreadsheet's error value, such as #N/A or #REF!, starts no comment: dropping its row would lose counts.
+_HASH = r"#(?!n/?[av]\b|[a-z/0]+[!?]|#*(?:[,;|\t]\s*\d))"
+_COMMENT = re.compile(rf"\s*\"?({_HASH}#*|%+|//)", re.IGNORECASE)
+_TRAILING_COMMENT = re.compile(rf"\s({_HASH}|//).*", re.IGNORECASE)
 _PLAIN = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,.' _])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?", re.ASCII)
 
@@ -88,7 +91,7 @@ def text_rows(raw: bytes) -> list[Row]:
     lines = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(raw).rstrip("\x1a\0")), start=1):
         comment = _COMMENT.match(line.lstrip("\ufeff"))
-        text = line.lstrip("\ufeff")[comment.end() :] if comment else re.sub(r"\s+(#|//).*", "", line)
+        text = line.lstrip("\ufeff")[comment.end() :] if comment else _TRAILING_COMMENT.sub("", line)
         if text.strip():
             lines.append((f"Row {number}", text, bool(comment)))
     sample = [text for _, text, is_comment in lines if not is_comment][:200]

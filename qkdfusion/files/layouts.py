@@ -54,7 +54,7 @@ def _from_list(rows: list[Row], d: int | None) -> Counts:
                 columns, width = [found[0] for found in named.values()], len(row.cells)
             continue
         cells = [row.cells[k] if k < len(row.cells) else "" for k in columns]
-        is_note = not any(map(is_number, cells[:3])) and not all(cells[:3])
+        is_note = not any(map(is_number, [*cells[:3], row.cells[0]])) and row.cells[0] and not all(cells[:3])
         if row.is_comment or is_note:
             continue
         if row.separator and any(map(is_number, row.cells[width:])):
@@ -137,9 +137,12 @@ def _from_tables(rows: list[Row], d: int | None) -> Counts:
     if width == 4 and _looks_like_a_list(values.reshape(-1, 4)):
         raise InputError(f"It looks like a list of counts without its header. Add the row {_HEADER}.")
     if len(lines) % width:
+        used = {row.place for row, _ in lines}
+        doubtful = [row.place for row in rows if row.place not in used and any(map(is_number, row.cells))]
         raise InputError(
             f"{lines[-1][0].place} ends the counts in the wrong shape: {len(lines)} rows of {width} make no whole "
             f"number of {width}×{width} tables. Look for a missing or mistyped row."
+            + (f" Taken for titles: {', '.join(doubtful[:5])}." if doubtful else "")
         )
     return Counts(values.reshape(-1, width, width))
 

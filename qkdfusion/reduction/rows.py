@@ -21,7 +21,7 @@ def independent_rows(constraints: Constraints, tolerance: float, names: Array) -
         return np.arange(len(constraints))
     rows = constraints.take(exact)
     n, traces = rows.operators.dimension, rows.operators.traces
-    gram = rows.operators.gram() - np.outer(traces, traces / n)
+    gram = rows.operators.traceless_gram()
     threshold = _DEPENDENT * max(1.0, len(rows) / 30) * max(1.0, float(np.abs(traces).max()) ** 2 / n)
     factor, order, rank, _ = dpstrf(gram.T, tol=threshold, lower=True)
     rank = rank if gram.diagonal().max() > threshold else 0

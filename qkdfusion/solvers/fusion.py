@@ -38,7 +38,7 @@ def _variables(model: Any, cones: Cones) -> tuple[Any, Array, Array]:
         parts.append(Var.flatten(model.variable(Domain.inPSDCone(int(side), len(blocks)))))
         rows, columns, scales = triangle(side)
         for block in blocks:
-            position[starts[block] : starts[block + 1]] = used + rows * side + columns
+            position[starts[block] : starts[block + 1]] = used + columns * side + rows  # In order: no sorting.
             scale[starts[block] : starts[block + 1]] = scales
             used += side * side
     return Var.vstack(parts), position, scale
@@ -69,7 +69,9 @@ def fusion_model(program: Program) -> Iterator[Any]:
         )
         model.constraint(Expr.mul(matrix, variables), Domain.equalsTo(-program.c))
         rows = np.flatnonzero(program.b)
-        gain = Expr.dot(-program.b[rows] * scale[rows], variables.pick(position[rows]))
+        gains = np.zeros(position[rows].max(initial=0) + 1)
+        gains[position[rows]] = -program.b[rows] * scale[rows]
+        gain = Expr.dot(gains, variables.slice(0, len(gains)))
         model.objective(ObjectiveSense.Maximize, Expr.add(gain, float(program.offset)))
         yield model
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from qkdfusion.limits import require_memory
 from qkdfusion.operators import Factored, Operators
+from qkdfusion.solvers.builtin.projection import LARGEST_QR, affordable_terms
 
 if TYPE_CHECKING:
     from qkdfusion.conic.forms import Form
 
-FEWER_ROWS = "Use fewer constraints (--statistics differences or agreement, or fewer --settings), or a smaller d."
+_FEWER_ROWS = "Use fewer constraints (--statistics differences or agreement, or fewer --settings), or a smaller d."
 
 
 def builtin_bytes(dimension: int, key_rows: int, nodes: int, rows: int, vectors: int) -> float:
@@ -18,9 +19,10 @@ def builtin_bytes(dimension: int, key_rows: int, nodes: int, rows: int, vectors:
     matrices = 16.0 * dimension * (40 * dimension + (10 + 9 * nodes) * key_rows)
     if not vectors:
         return matrices + 24.0 * rows**2 + 100.0 * rows * dimension**2
-    as_rows = 56.0 * rows * dimension**2 + 24.0 * rows**2
-    as_terms = 24.0 * max(rows, vectors) ** 2
-    return matrices + 64.0 * dimension * vectors + min(as_rows, max(as_terms, min(as_rows, 5e8)))
+    entries, held = rows * dimension**2, matrices + 64.0 * dimension * vectors
+    if affordable_terms(dimension, rows, vectors) < 8 or entries <= LARGEST_QR:
+        return held + 24.0 * rows**2 + 48.0 * entries
+    return held + 24.0 * max(rows, vectors) ** 2
 
 
 def require_builtin_memory(operators: Operators, key_rows: int, nodes: int, copies: int = 1) -> None:
@@ -30,7 +32,7 @@ def require_builtin_memory(operators: Operators, key_rows: int, nodes: int, copi
         builtin_bytes(copies * operators.dimension, key_rows, count, len(operators), copies * vectors)
         for count in (nodes, 0)
     )
-    cheaper = "Use m = inf, which is tighter and cheaper." if needed > 2 * at_limit else FEWER_ROWS
+    cheaper = "Use m = inf, which is tighter and cheaper." if needed > 2 * at_limit else _FEWER_ROWS
     require_memory(needed, "This solve", cheaper)
 
 

@@ -28,10 +28,6 @@ class Dependence:
         return float(chdtrc(self.relations, self.statistic)) if self.relations else 1.0
 
 
-def traceless_gram(operators: Operators) -> Array:
-    return operators.gram() - np.outer(operators.traces, operators.traces / operators.dimension)
-
-
 def first_independent(gram: Array) -> tuple[Array, Array]:
     """In order, each row that the earlier ones do not span; and the Cholesky factor of those rows."""
     kept: list[int] = []
@@ -54,7 +50,7 @@ def _locally_independent(protocol: Protocol) -> bool:
     """Whether each side's own outcomes obey normalisation alone. Then so do their products."""
     for side, outcomes in zip(local_operators(protocol), protocol.shape[1:], strict=True):
         rows = np.flatnonzero(np.arange(len(side)) % outcomes < outcomes - 1)
-        if rows.size == 0 or np.linalg.eigvalsh(traceless_gram(side.take(rows)))[0] < 1e-6:
+        if rows.size == 0 or np.linalg.eigvalsh(side.take(rows).traceless_gram())[0] < 1e-6:
             return False
     return True
 
@@ -67,7 +63,7 @@ def find_dependence(protocol: Protocol, operators: Operators, counts: Array) -> 
         return Dependence(free)
     rows = np.flatnonzero(free)
     candidates = operators.take(rows)
-    gram = traceless_gram(candidates)
+    gram = candidates.traceless_gram()
     basis, factor = first_independent(gram)
     dropped = np.setdiff1d(np.arange(len(rows)), basis)
     kept = np.zeros(counts.shape, bool)

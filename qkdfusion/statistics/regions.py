@@ -18,7 +18,7 @@ from qkdfusion.solvers.builtin.feasibility import nearest_state
 from qkdfusion.solvers.builtin.path import Point
 from qkdfusion.solvers.memory import require_builtin_memory
 from qkdfusion.statistics import gaussian, posterior
-from qkdfusion.statistics.dependence import find_dependence, first_independent, traceless_gram
+from qkdfusion.statistics.dependence import find_dependence, first_independent
 from qkdfusion.statistics.intervals import clopper_pearson
 
 REGIONS = ("ellipsoid", "intervals")
@@ -154,7 +154,7 @@ def _credible_region(unit: Problem, region: Region, request: Request, settings: 
     """`unit` is the problem with radius one."""
     constraints, n = constraints_of(unit), unit.dimension
     operators, mean = constraints.operators, constraints.centre
-    if request.keep is not None and len(first_independent(traceless_gram(operators))[0]) < len(mean):
+    if request.keep is not None and len(first_independent(operators.traceless_gram())[0]) < len(mean):
         raise InputError("The posterior needs linearly independent frequencies. Leave more out of `keep`.")
     mixed = Point(np.eye(n), np.full(n, 1 / n), np.zeros(len(mean)))
     distance, state = nearest_state(constraints, mixed, settings)

@@ -17,7 +17,7 @@ import numpy as np
 from loky import cpu_count
 
 from qkdfusion import checks
-from qkdfusion.entropy import check_options
+from qkdfusion.entropy import check_options, conditional_entropy
 from qkdfusion.errors import InputError, LimitError, QkdFusionError
 from qkdfusion.files.counts import read_counts
 from qkdfusion.files.paths import PathLike, checked_output
@@ -28,6 +28,7 @@ from qkdfusion.protocols.protocol import Protocol
 from qkdfusion.protocols.states import checked_dimension
 from qkdfusion.quadrature import checked_level
 from qkdfusion.rate import key_rate
+from qkdfusion.reduction.pipeline import REDUCTIONS, checked_reductions
 from qkdfusion.settings import Progress, ProgressCallback
 from qkdfusion.solvers.backends import require_solver
 from qkdfusion.statistics.regions import Request
@@ -79,8 +80,7 @@ def sweep(
     def build(side: int) -> Protocol:
         return named_protocol(str(protocol), side, k, statistics, settings, bases)
 
-    effective = {name: value for name, value in options.items() if name not in ("threads", "verbose")}
-    run = _digest([protocol, levels, k, statistics, settings, bases, sorted(effective.items())])
+    run = _digest([protocol, levels, k, statistics, settings, bases, _deviations(options)])
     planned = _plan(protocol, dimensions, _listed(visibility), levels, _listed(files), run, build)
     rows = {} if output is None else _resumed(output, planned)
     lines = {point: line_of(row) for point, row in rows.items()}
@@ -127,6 +127,19 @@ def _checked_options(options: Any, levels: list[float], has_protocol: bool) -> d
     for level in levels:
         check_options(level, solver, options)
     return {"solver": solver, **region, **options}
+
+
+def _deviations(options: dict[str, Any]) -> list[tuple[str, Any]]:
+    """The options that can change a result and are not at their default, however they were spelt."""
+    parameters = {**inspect.signature(key_rate).parameters, **inspect.signature(conditional_entropy).parameters}
+    if "reductions" in options:
+        chosen = checked_reductions(options["reductions"])
+        options = options | {"reductions": [name for name in REDUCTIONS if name in chosen]}
+    return [
+        (name, value)
+        for name, value in sorted(options.items())
+        if name not in ("threads", "verbose") and _digest(value) != _digest(parameters[name].default)
+    ]
 
 
 def _digest(value: Any) -> str:

@@ -7,7 +7,7 @@ from scipy import stats
 import qkdfusion as qf
 from qkdfusion.statistics import gaussian
 from qkdfusion.statistics.intervals import clopper_pearson
-from scripts import coverage
+from scripts import region_coverage
 from tests.cases import Z, expectations, generic_state, near
 
 
@@ -16,10 +16,10 @@ def simulated(d, visibility, shots, protocol=qf.mub, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("case", "ellipsoid"), list(zip(coverage.CASES, [0.95, 0.90, 0.82, 0.07, 0.14, 1.0], strict=True))
+    ("case", "ellipsoid"), list(zip(region_coverage.CASES, [0.95, 0.90, 0.82, 0.07, 0.14, 1.0], strict=True))
 )
 def test_intervals_hold_where_the_ellipsoid_does_not(case, ellipsoid):
-    in_ellipsoid, in_intervals = coverage.coverages(*case, trials=500)
+    in_ellipsoid, in_intervals = region_coverage.coverages(*case, trials=500)
     assert in_ellipsoid == near(ellipsoid, 0.05)
     assert in_intervals >= 0.95 - 2 * math.sqrt(0.95 * 0.05 / 500)
 

@@ -64,6 +64,12 @@ def test_other_settings_are_not_mixed_in(tmp_path, change):
     assert (tmp_path / "rates.csv").read_bytes() == before
 
 
+def test_a_sweep_can_be_extended_from_either_interface(cli):
+    first = qf.sweep("mub", 2, 0.9, output="rates.csv")
+    cli("sweep mub -d 2 --visibility 0.8:1:3 -o rates.csv --jobs 1")
+    assert qf.read_sweep("rates.csv")[1:2] == first
+
+
 def test_a_foreign_file_is_not_overwritten(cli):
     Path("rates.csv").write_text("my,notes\n")
     assert "not a sweep's file" in cli("sweep mub -d 2 --visibility 0.9 -o rates.csv", code=2).err

@@ -10,6 +10,8 @@ from qkdfusion.linalg import Array, dagger, hermitian_part, squared_modulus
 from qkdfusion.quadrature import Nodes
 from qkdfusion.spectra import Spectra, branch_spectra
 
+_SINGLE_PRECISION_SIDE = 40
+
 
 class Expansion(Protocol):
     """A function near one state. Every matrix is written in that state's eigenbasis."""
@@ -157,16 +159,24 @@ class _Quadrature:
         self.gradient = (nodes.c.sum() + nodes.last) * np.eye(side) - self._from_blocks(key_side)
         self.gradient -= self.y_adjoint @ (y * (c * (1 - t))).reshape(-1, side)
         self.value = float(self.gradient.diagonal().real @ mu)
+        self.weights = hermitian_part(self.curvature.T @ squared_modulus(self.y))
+        if side >= _SINGLE_PRECISION_SIDE and mu.min() > 1e-13:
+            # This Hessian is a Gram form, so it survives single precision, which halves its cost.
+            for name, array in vars(self).items():
+                if isinstance(array, np.ndarray) and name not in ("gradient", "weights"):
+                    setattr(self, name, array.astype(np.complex64 if array.dtype.kind == "c" else np.float32))
 
     def _from_blocks(self, blocks: Array) -> Array:
         return self.columns @ (blocks @ self.blocks).reshape(self.rows.shape)
 
     def hessian(self, direction: Array) -> Array:
+        size = np.abs(direction).max() or np.float64(1)  # Keeps single precision from underflow.
+        direction = (direction / size).astype(self.rows.dtype, copy=False)
         pinched = (self.rows @ direction).reshape(self.blocks.shape) @ self.adjoint_blocks
         response = self.y @ direction
         response -= (pinched @ self.x).reshape(response.shape)
         response *= self.curvature
-        return self.y_adjoint @ response - self._from_blocks(response.reshape(self.wide) @ self.x_adjoint)
+        return size * (self.y_adjoint @ response - self._from_blocks(response.reshape(self.wide) @ self.x_adjoint))
 
     def diagonal(self) -> Array:
-        return hermitian_part(self.curvature.T @ squared_modulus(self.y))
+        return self.weights

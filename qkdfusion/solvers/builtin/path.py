@@ -169,7 +169,7 @@ class CentralPath:
             # The bound is first order in the dual residual, so later steps need more exact solves; most
             # of all those that keep the gap, and only mend the residual.
             margin = 100 if target * self.degree < 0.5 * self.gap else 0.1
-            accuracy = target * min(1e-2, margin * target * self.degree)
+            accuracy = target * min(0.1, margin * target * self.degree)
         packed, multipliers = system.solve(right, self.shortfall, guess, accuracy)
         state, offset = system.split(packed)
         slack = aim - self.slack - hermitian_part(system.barrier(state))

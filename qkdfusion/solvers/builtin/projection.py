@@ -19,7 +19,7 @@ from qkdfusion.solvers.builtin.schur import factored_schur, low_rank_weights
 
 # Below this squared pivot, relative to its diagonal entry, normal equations keep too few digits.
 _SAFE_PIVOT = 1e-10
-_LARGEST_QR = 1.5e7
+LARGEST_QR = 1.5e7
 _LARGEST_ROWS = 2e8
 
 
@@ -115,16 +115,21 @@ class _Orthogonal:
         return step + self.reach(shortfall - self.mapping.forward(step))
 
 
+def affordable_terms(side: int, rows: int, vectors: int) -> int:
+    """How many low-rank terms cost less than explicit rows: about 4·vectors²·n each, to (rows + 200)·rows·n²."""
+    if not 2e5 < rows * side**2 < _LARGEST_ROWS:
+        return side if rows * side**2 > 2e5 else 0
+    return (rows + 200) * rows * side // (4 * max(vectors, 1) ** 2)
+
+
 def projector(constraints: Constraints, basis: Array, weights: Array, cone: Cone, exact: bool = False) -> Projector:
     """The cheapest projector that is accurate enough. Unless `exact`, it may change the weights a little."""
     operators = constraints.operators
     count, entries = len(constraints), len(basis) ** 2
-    can_orthogonalise = count * (entries + constraints.spread.shape[1]) <= _LARGEST_QR
+    can_orthogonalise = count * (entries + constraints.spread.shape[1]) <= LARGEST_QR
     terms = None
-    if isinstance(operators, Factored) and count * entries > (_LARGEST_ROWS if exact else 2e5):
-        # One term costs about 4·vectors²·n operations; explicit rows cost (count + 200)·count·n².
-        most = (count + 200) * count * len(basis) // (4 * max(operators.weights.shape[1], 1) ** 2)
-        most = len(basis) if count * entries > _LARGEST_ROWS else most
+    if isinstance(operators, Factored) and not (exact and can_orthogonalise):
+        most = affordable_terms(len(basis), count, operators.weights.shape[1])
         terms = low_rank_weights(weights, most) if most else None
     rows = None if terms else pack(operators.compress(basis).matrices())
     mapping = _RotatedMap(constraints, basis, rows)

@@ -1,6 +1,6 @@
 """How often each 95% region holds the true probabilities, in simulated MUB experiments on an isotropic state.
 
-python scripts/coverage.py
+python scripts/region_coverage.py
 """
 
 import numpy as np
