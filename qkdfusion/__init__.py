@@ -22,8 +22,9 @@ if TYPE_CHECKING:
     from qkdfusion.files.counts import read_counts, write_counts
     from qkdfusion.files.problems import read_problem, write_problem
     from qkdfusion.guessing import guessing_probability
-    from qkdfusion.operators import product_operators, rank_one_operators
+    from qkdfusion.operators import rank_one_operators
     from qkdfusion.problem import Problem
+    from qkdfusion.products import product_operators
     from qkdfusion.protocols.closed_forms import subspace_rate, tomographic_rate
     from qkdfusion.protocols.protocol import Protocol, from_povms, mub, overlap
     from qkdfusion.protocols.states import isotropic
@@ -47,8 +48,9 @@ _MODULES = {
     "files.counts": "read_counts write_counts",
     "files.problems": "read_problem write_problem",
     "guessing": "guessing_probability",
-    "operators": "product_operators rank_one_operators",
+    "operators": "rank_one_operators",
     "problem": "Problem",
+    "products": "product_operators",
     "protocols.closed_forms": "subspace_rate tomographic_rate",
     "protocols.protocol": "Protocol from_povms mub overlap",
     "protocols.states": "isotropic",

@@ -61,6 +61,10 @@ def gram_spectrum(factors: Array, precise: bool = False) -> tuple[Array, Array]:
     return vectors, np.maximum(singular**2, 1e-31 * float(singular.max()) ** 2 + 1e-200)
 
 
+def single(array: Array) -> Array:
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
+
+
 def real_if_exact(array: Array) -> Array:
     """The array as real numbers when it has no imaginary part at all."""
     return np.ascontiguousarray(array.real) if array.dtype.kind == "c" and not array.imag.any() else array

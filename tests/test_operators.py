@@ -4,7 +4,8 @@ from scipy import sparse
 
 import qkdfusion as qf
 from qkdfusion.linalg import hermitian_part
-from qkdfusion.operators import Dense, Products
+from qkdfusion.operators import Dense
+from qkdfusion.products import Products
 from qkdfusion.reduction.storage import factored_if_cheaper
 from scripts.campaign import gaussian, projectors, random_povm, unitary
 from tests.cases import expectations, generic_state, near

@@ -11,7 +11,7 @@ PACKAGE = Path(qf.__file__).parent
 
 # A module may import from its own layer and from those above it in this list.
 LAYERS = [
-    "errors limits linalg checks jit threads settings quadrature operators constraints keymap spectra problem",
+    "errors limits linalg checks jit threads settings quadrature operators products constraints keymap spectra problem",
     "protocols certificate.dual certificate.bound",
     "solvers.builtin",
     "reduction",

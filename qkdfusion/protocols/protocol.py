@@ -12,8 +12,9 @@ from qkdfusion import checks
 from qkdfusion.errors import InputError
 from qkdfusion.limits import require_dimension
 from qkdfusion.linalg import Array, dagger, real_if_exact
-from qkdfusion.operators import Factored, Operators, Products, selection
+from qkdfusion.operators import Factored, Operators, selection
 from qkdfusion.problem import Problem
+from qkdfusion.products import Products
 from qkdfusion.protocols.bases import mub_bases, overlap_bases, prime_power
 from qkdfusion.protocols.states import checked_dimension
 

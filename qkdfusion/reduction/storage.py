@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from qkdfusion.linalg import Array, squared_modulus
-from qkdfusion.operators import Dense, Factored, Operators, Products, paired_columns, selection
+from qkdfusion.operators import Dense, Factored, Operators, selection
+from qkdfusion.products import Products, paired_columns
 
 _TOLERANCE = 1e-14
 

@@ -60,7 +60,8 @@ class NewtonSystem:
             if not 0 < curvature < math.inf:
                 break
             step += size / curvature * direction
-            residual, preconditioned, change = self.projector.project(residual - size / curvature * image)
+            # A rough projection lets the step drift off the constraints, which `reach` mends below.
+            residual, preconditioned, change = self.projector.project(residual - size / curvature * image, True)
             multipliers += change
             size, previous = float(residual @ preconditioned), size
             direction = preconditioned + size / previous * direction

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from qkdfusion.keymap import Branch
-from qkdfusion.linalg import Array, dagger, hermitian_part, squared_modulus
+from qkdfusion.linalg import Array, dagger, hermitian_part, single, squared_modulus
 from qkdfusion.quadrature import Nodes
 from qkdfusion.spectra import Spectra, branch_spectra
 
@@ -164,7 +164,7 @@ class _Quadrature:
             # This Hessian is a Gram form, so it survives single precision, which halves its cost.
             for name, array in vars(self).items():
                 if isinstance(array, np.ndarray) and name not in ("gradient", "weights"):
-                    setattr(self, name, array.astype(np.complex64 if array.dtype.kind == "c" else np.float32))
+                    setattr(self, name, single(array))
 
     def _from_blocks(self, blocks: Array) -> Array:
         return self.columns @ (blocks @ self.blocks).reshape(self.rows.shape)

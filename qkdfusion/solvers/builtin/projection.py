@@ -7,25 +7,26 @@ is C(Δ, Δu) = tr(E_k Δ) − spread·Δu, and the weights Ω stand for the inv
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
+from scipy.linalg.lapack import dgemqrt, dgeqrt, dpotrf
 
 from qkdfusion.constraints import Constraints
-from qkdfusion.linalg import Array, dagger, pack, unpack
+from qkdfusion.linalg import Array, dagger, pack, single, unpack
 from qkdfusion.operators import Factored
 from qkdfusion.solvers.builtin.cones import Cone
 from qkdfusion.solvers.builtin.schur import factored_schur, low_rank_weights
 
 # Below this squared pivot, relative to its diagonal entry, normal equations keep too few digits.
 _SAFE_PIVOT = 1e-10
+_SINGLE_PRECISION_PIVOT = 1e-4
 LARGEST_QR = 1.5e7
 _LARGEST_ROWS = 2e8
 
 
 class Projector(Protocol):
-    def project(self, residual: Array) -> tuple[Array, Array, Array]:
-        """(r + Cᵀy, Ω(r + Cᵀy), y), with y such that C maps the second to zero."""
+    def project(self, residual: Array, roughly: bool = False) -> tuple[Array, Array, Array]:
+        """(r + Cᵀy, Ω(r + Cᵀy), y), with y such that C maps the second to zero; `roughly` allows 7 digits."""
 
     def reach(self, shortfall: Array, step: Array | None = None) -> Array:
         """The point nearest to `step`, in the norm of Ω⁻¹, that C maps to `shortfall`."""
@@ -38,12 +39,16 @@ class _RotatedMap:
         self.constraints, self.basis, self.rows = constraints, basis, rows
         self.inverse, self.entries = dagger(basis), len(basis) ** 2
 
+    def in_single_precision(self) -> "_RotatedMap":
+        return _RotatedMap(self.constraints, single(self.basis), self.rows)
+
     def forward(self, vector: Array) -> Array:
         if self.rows is not None:
             image = self.rows @ vector[: self.entries]
         else:
             matrix = unpack(vector[: self.entries], len(self.basis), self.basis.dtype.kind != "c")
-            image = self.constraints.operators.expect(self.basis @ matrix @ self.inverse)
+            matrix = self.basis @ matrix.astype(self.basis.dtype, copy=False) @ self.inverse
+            image = self.constraints.operators.expect(matrix)
         if len(vector) > self.entries:
             image -= self.constraints.spread @ vector[self.entries :]
         return image
@@ -52,7 +57,8 @@ class _RotatedMap:
         if self.rows is not None:
             image = multipliers @ self.rows
         else:
-            image = pack(self.inverse @ self.constraints.operators.combine(multipliers) @ self.basis)
+            matrix = self.constraints.operators.combine(multipliers).astype(self.basis.dtype, copy=False)
+            image = pack(self.inverse @ matrix @ self.basis)
         if self.constraints.has_region:
             return np.concatenate([image, -(self.constraints.spread_transposed @ multipliers)])
         return image
@@ -68,6 +74,7 @@ class _NormalEquations:
         np.einsum("ii->i", schur)[...] *= 1 + shift
         self.factor, failed = dpotrf(schur.T, lower=False, clean=False, overwrite_a=True)
         self.pivot = 0.0 if failed else float((self.factor.diagonal() ** 2 / diagonal).min())
+        self.rough = mapping.in_single_precision() if self.pivot > _SINGLE_PRECISION_PIVOT else mapping
 
     def _weigh(self, vector: Array) -> Array:
         entries = len(self.weights)
@@ -78,9 +85,10 @@ class _NormalEquations:
     def _solve(self, vector: Array) -> Array:
         return dtrsv(self.factor, dtrsv(self.factor, vector, trans=1))
 
-    def project(self, residual: Array) -> tuple[Array, Array, Array]:
-        multipliers = -self._solve(self.mapping.forward(self._weigh(residual)))
-        residual = residual + self.mapping.adjoint(multipliers)
+    def project(self, residual: Array, roughly: bool = False) -> tuple[Array, Array, Array]:
+        mapping = self.rough if roughly else self.mapping
+        multipliers = -self._solve(mapping.forward(self._weigh(residual)))
+        residual = residual + mapping.adjoint(multipliers)
         return residual, self._weigh(residual), multipliers
 
     def reach(self, shortfall: Array, step: Array | None = None) -> Array:
@@ -95,23 +103,32 @@ class _Orthogonal:
     def __init__(self, mapping: _RotatedMap, rows: Array, weights: Array, cone: Cone) -> None:
         self.mapping, self.roots, self.cone = mapping, np.sqrt(weights.ravel()), cone
         scaled = self._root(np.hstack([rows, -mapping.constraints.spread.toarray()]), -0.5)
-        self.q, self.r = qr(scaled.T, mode="economic", overwrite_a=True, check_finite=False)
+        self.count, self.length = scaled.shape
+        if self.count > self.length:
+            raise np.linalg.LinAlgError("The constraints are dependent.")
+        self.reflectors, self.blocks, _ = dgeqrt(min(self.count, 32), scaled.T, overwrite_a=True)
+        self.r = np.asfortranarray(self.reflectors[: self.count])
+
+    def _turn(self, vector: Array, transposed: bool) -> Array:
+        """Q·vector or Qᵀ·vector, for the full square Q."""
+        return dgemqrt(self.reflectors, self.blocks, vector[:, None], trans="T" if transposed else "N")[0][:, 0]
 
     def _root(self, vector: Array, power: float) -> Array:
         entries = len(self.roots)
         head = vector[..., :entries] * self.roots if power < 0 else vector[..., :entries] / self.roots
         return np.concatenate([head, self.cone.curvature(vector[..., entries:], power)], axis=-1)
 
-    def project(self, residual: Array) -> tuple[Array, Array, Array]:
-        scaled = self._root(residual, -0.5)
-        along = scaled @ self.q
-        scaled -= self.q @ along
-        multipliers = -solve_triangular(self.r, along, check_finite=False)
+    def project(self, residual: Array, roughly: bool = False) -> tuple[Array, Array, Array]:
+        turned = self._turn(self._root(residual, -0.5), transposed=True)
+        multipliers = -solve_triangular(self.r, turned[: self.count], check_finite=False)
+        turned[: self.count] = 0
+        scaled = self._turn(turned, transposed=False)
         return self._root(scaled, 0.5), self._root(scaled, -0.5), multipliers
 
     def reach(self, shortfall: Array, step: Array | None = None) -> Array:
         if step is None:
-            return self._root(self.q @ solve_triangular(self.r, shortfall, trans=1, check_finite=False), -0.5)
+            along = solve_triangular(self.r, shortfall, trans=1, check_finite=False)
+            return self._root(self._turn(np.pad(along, (0, self.length - self.count)), transposed=False), -0.5)
         return step + self.reach(shortfall - self.mapping.forward(step))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.linalg.blas import dsyr2
 
 from qkdfusion.linalg import Array, dagger, from_spectrum, squared_modulus
-from qkdfusion.operators import Factored, Products
+from qkdfusion.operators import Factored
+from qkdfusion.products import Products
 
 _ENTRYWISE_ERROR = 0.5
 _PANEL = 96
