@@ -144,7 +144,7 @@ def number(value: Any, name: str, low: float, high: float, closed: bool = False)
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or not (low <= value <= high if closed else low < value < high):
         span = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
-        percent = f" For {value:g}%, write {value / 100:g}." if is_number and high == 1 < value <= 100 else ""
+        percent = f" For {value:g}%, write {value / 100:g}." if is_number and high == 1 and 5 <= value <= 100 else ""
         raise InputError(f"`{name}` is {value!r}; give a finite number {span}.{percent}")
     return float(value)
 

@@ -26,7 +26,7 @@ from qkdfusion.reduction.pipeline import (
 )
 from qkdfusion.settings import ProgressCallback, Settings, checked_settings
 from qkdfusion.solvers.backends import SOLVERS, Candidate, require_solver, run_builtin, run_conic
-from qkdfusion.solvers.builtin.feasibility import INFEASIBLE, find_interior
+from qkdfusion.solvers.builtin.feasibility import find_interior
 from qkdfusion.solvers.builtin.objective import Entropy
 from qkdfusion.solvers.builtin.path import Point
 from qkdfusion.solvers.memory import require_builtin_memory, require_conic_memory
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from qkdfusion.conic.program import Program
 
 FORMS = ("compact", "paper")
+_FITS = 3e-8  # How far the state behind an upper end may miss a constraint of norm one.
 _FACE_ALLOWANCE = 5e-11  # ε log(1/ε), for the weight ε that rounding could hide outside a face.
 
 
@@ -209,7 +210,9 @@ def _bracket(problem: Problem, reduced: Reduced, nodes: Nodes | None, found: Can
     lower = intercept(matrix, given, multipliers, reduced.face) + given.support(multipliers)
     state, rows = found.state, reduced.constraints
     missed = rows.operators.expect(state.matrix()) - rows.centre - rows.spread @ state.offset
-    if np.abs(missed).max(initial=0) > -100 * INFEASIBLE:
+    # Rows that were dropped as dependent, or nearly so, must hold too.
+    overlooked = np.abs(given.operators.expect(reduced.lifted(state.matrix())) - given.centre) * given.is_exact
+    if np.abs(missed).max(initial=0) > _FITS or (overlooked > _FITS * given.operators.norms()).any():
         return lower, math.inf
     # Near a face the optimum moves as the square root of a miss, which is twice what its slope says.
     doubt = 2 * abs(float(found.multipliers @ missed))
@@ -223,7 +226,7 @@ def _joined(m: float, reduced: Reduced, candidates: list[Candidate]) -> DualPoin
         per_branch = zip(*(candidate.witnesses for candidate in candidates), strict=True)
         witnesses = [NodeWitness(np.concatenate([w.x for w in parts])) for parts in per_branch]
     multipliers = np.sum([candidate.multipliers for candidate in candidates], axis=0) @ reduced.rows
-    return DualPoint(m, reduced.branches, witnesses, multipliers, reduced.face)
+    return DualPoint(m, reduced.branches, witnesses, multipliers)
 
 
 def _affine_bound(problem: Problem, reduced: Reduced, dual: DualPoint, state: Point) -> tuple[Array, float]:

@@ -121,7 +121,10 @@ def _checked_operators(operators: Any) -> Operators:
         return operators
     stack = checks.hermitian_stack(operators, "operators")
     stack.flags.writeable = False
-    return Dense(stack)
+    dense = Dense(stack)
+    if stack[dense.norms() < 1e-100].any():
+        raise InputError("Some of `operators` are below 1e-100 without being zero. Rescale them, with their data.")
+    return dense
 
 
 def _checked_key(key: Any, kraus: Any, pinching: Any, n: int) -> tuple[Any, Any, Any]:

@@ -156,7 +156,10 @@ def cases_of(protocol: Protocol, data: Any, request: Request, settings: Settings
         raise InputError(f"`protocol` is {protocol!r}; make one with mub(d), overlap(d) or subspace(d, k).")
     array = data.table if isinstance(data, Counts) else checks.numeric(data, "data")
     if array.ndim != 3:
-        yield from _exact_cases(protocol, checks.density_matrix(array, math.prod(protocol.dimensions)))
+        warnings = [] if request.is_default else ["An exact state has no region, so those options were not used."]
+        for case in _exact_cases(protocol, checks.density_matrix(array, math.prod(protocol.dimensions))):
+            yield replace(case, warnings=warnings)
+            warnings = []
         return
     table, warnings = tables_for(protocol, data if isinstance(data, Counts) else Counts(array))
     pieces = [(tuple(range(protocol.dimensions[0])), 1.0, protocol, table)]

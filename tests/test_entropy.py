@@ -168,6 +168,14 @@ def test_degenerate_problems_have_no_entropy(problem, solver):
     assert (bound.lower, bound.status) == (near(0, 1e-9), "optimal")
 
 
+def test_a_row_too_close_to_the_identity_is_not_passed_off_as_met():
+    operators = np.asarray(agreement_problem(1, 1).operators) + 3e6 * np.eye(4)
+    bound = qf.conditional_entropy(qf.Problem(Z, operators, [0.9375 + 3e6] * 2), math.inf)
+    assert (
+        bound.lower <= qf.conditional_entropy(agreement_problem(0.9375, 0.9375), math.inf).upper <= bound.upper + 1e-6
+    )
+
+
 def test_a_call_leaves_no_trace(capfd):
     arguments, _ = small_case(0, "ellipsoid")
     before, random = copy.deepcopy(arguments), pickle.dumps(np.random.get_state())  # noqa: NPY002

@@ -26,6 +26,7 @@ KRAUS = {"key": None, "kraus": [np.eye(4)], "pinching": np.kron(Z, np.eye(2))}
         ({"operators": np.ones((2, 4, 3))}, "`operators` has shape"),
         ({"operators": [np.eye(4), 1e-8 * np.eye(4, k=1)]}, r"`operators\[1\]` is not Hermitian"),
         ({"operators": [np.eye(3), np.eye(3)]}, "does not divide"),
+        ({"operators": [np.eye(4), 1e-160 * np.eye(4)]}, "Rescale"),
         ({"key": Z * 0.9}, "`key` is not a POVM"),
         ({"key": [np.diag([1.5, 0]), np.diag([-0.5, 1])]}, "`key` is not a POVM.*eigenvalue"),
         ({"key": None}, "either `key`"),

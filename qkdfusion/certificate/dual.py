@@ -41,4 +41,3 @@ class DualPoint:
     branches: list[Branch]
     witnesses: list[Witness]
     multipliers: Array
-    face: Array | None

@@ -81,14 +81,12 @@ def _least_over_region(problem: Problem, multipliers: Array) -> Ball:
     return least - sum((y[i] * y[j] * value for i, j, value in terms), arb(0)).abs_upper().sqrt() * problem.radius
 
 
-def _stated_effects(problem: Problem, face: BallMatrix | None) -> list[BallMatrix]:
+def _stated_effects(problem: Problem) -> list[BallMatrix]:
     """For each outcome, the matrix M_a of the blocks G_i† Z_a G_j. Eve's states depend on nothing else."""
     if problem.key is not None:
-        effects = [exact(np.kron(a, np.eye(problem.dimension // len(a)))) for a in problem.key]
-        return effects if face is None else [adjoint(face) * effect * face for effect in effects]
+        return [exact(np.kron(a, np.eye(problem.dimension // len(a)))) for a in problem.key]
     assert problem.kraus is not None and problem.pinching is not None
-    pieces = [exact(g) if face is None else exact(g) * face for g in problem.kraus]
-    row = adjoint(acb_mat([line for piece in pieces for line in adjoint(piece).tolist()]))
+    row = exact(np.hstack(list(problem.kraus)))
     return [adjoint(row) * (exact(z) * row) for z in problem.pinching]
 
 
@@ -101,10 +99,7 @@ def _own_row(branch: Branch, count: int, side: int) -> BallMatrix:
 
 def prove(problem: Problem, dual: DualPoint) -> tuple[Ball, Ball]:
     """A ball whose lower end bounds H(A|E), and how far the key's elements may differ from those stated."""
-    face = None if dual.face is None else balls.isometry_near(dual.face)
-    side = problem.dimension if face is None else face.ncols()
-    _, count = key_shape(problem)
-    stated = _stated_effects(problem, face)
+    side, (_, count), stated = problem.dimension, key_shape(problem), _stated_effects(problem)
     differences, minorant = stated, acb_mat(side, side)
     for branch, witness in zip(dual.branches, dual.witnesses, strict=True):
         key = balls.split_rows(balls.isometry_near(branch.key.reshape(-1, branch.dimension)), len(branch.key))
@@ -119,7 +114,6 @@ def prove(problem: Problem, dual: DualPoint) -> tuple[Ball, Ball]:
         minorant = minorant + _total(pulled, side)
 
     combination = _combination(problem.operators, dual.multipliers)
-    combination = combination if face is None else adjoint(face) * combination * face
     bound = balls.lowest_eigenvalue(minorant - combination) + _least_over_region(problem, dual.multipliers)
 
     # Continuity of H(A|E): the two keys' states of A and E differ by at most `distance` in trace norm.

@@ -41,7 +41,7 @@ def proof_of(terms: list[Term], m: float, claim: float) -> Proof:
     total, problems, assumptions = arb(0), [], []
     with ctx.workprec(128 + (0 if m == math.inf else 2 * int(m))):
         for term in terms:
-            problem, face = term.problem, term.dual.face
+            problem = term.problem
             outcomes, count = key_shape(problem)
             require_memory(
                 200.0 * (3 * outcomes + 10) * (count * problem.dimension) ** 2,
@@ -53,11 +53,6 @@ def proof_of(terms: list[Term], m: float, claim: float) -> Proof:
             weight = "" if len(terms) == 1 and term.weight == 1 else f"{term.weight:.9g} × "
             problems.append(f"{weight}{repr(problem).removeprefix('<Problem: ')[:-1]} (SHA-256 {fingerprint(problem)})")
             assumptions.append(f"The key is an exact measurement within {0.95 * float(reach):.1e} of the stored one.")
-            if face is not None:
-                assumptions.append(
-                    f"The state lies in the stored face, of dimension {face.shape[1]} out of {len(face)}. Facial "
-                    "reduction found this numerically; it is assumed here, not proved."
-                )
         proved = max(rounded_down(total), 0.0)
     return Proof(claim, proved, m, tuple(problems), tuple(dict.fromkeys(assumptions)))
 

@@ -1,12 +1,13 @@
 """Turning a result into a certificate."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from qkdfusion.certificate.dual import DualPoint, LimitWitness
 from qkdfusion.certificate.verify import Proof, proof_of
-from qkdfusion.entropy import Bound
+from qkdfusion.entropy import Bound, conditional_entropy
 from qkdfusion.errors import InputError
 from qkdfusion.files.certificates import Term, save_certificate
 from qkdfusion.files.paths import PathLike, checked_output
@@ -39,9 +40,16 @@ def write_certificate(path: PathLike, result: Bound | Rate) -> Proof:
         )
     else:
         raise InputError(f"Expected the result of key_rate or conditional_entropy, and got {type(result).__name__}.")
+    m = result.m
+    if "face" in result.reductions:
+        # A face is known only to rounding, so no proof can rest on it. The limit needs none, and is no lower.
+        m, whole = math.inf, ("real", "permutation")
+        weighted = [
+            (weight, conditional_entropy(b.problem, m, reductions=whole, tolerance=1e-8)) for weight, b in weighted
+        ]
     terms = [Term(weight, bound.problem, _provable(bound)) for weight, bound in weighted]
-    proof = proof_of(terms, result.m, reported)
+    proof = proof_of(terms, m, reported)
     size = max((float(np.abs(term.dual.multipliers) @ term.problem.operators.norms()) for term in terms), default=0)
     claim = max(min(reported, proof.proved - _MARGIN - 1e-15 * size), 0.0)
-    save_certificate(path, claim, result.m, terms)
+    save_certificate(path, claim, m, terms)
     return replace(proof, bound=claim)

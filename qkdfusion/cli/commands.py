@@ -1,6 +1,9 @@
 """What each command does. Imports sit inside them, so that each loads only what it needs."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import asdict
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,6 +20,16 @@ from qkdfusion.protocols.names import PROTOCOLS
 _TASK_SUFFIXES = (".task", ".task.gz", ".ptf", ".cbf")
 
 
+def _check_output(given: SimpleNamespace, path: Path | None, suffixes: Sequence[str]) -> None:
+    if path is None:
+        return
+    checked_output(path, suffixes)
+    sources = [getattr(given, name, None) for name in ("file", "protocol", "counts", "state", "bases")]
+    for source in (*sources, *(getattr(given, "symmetries", None) or ())):
+        if source and os.path.exists(source) and path.exists() and path.samefile(source):
+            raise InputError(f"{path} is also an input, and would be overwritten. Name another output file.")
+
+
 def _finish(given: SimpleNamespace, result: Any, report: Report) -> None:
     fields, lines = report
     if given.certificate:
@@ -31,9 +44,8 @@ def _finish(given: SimpleNamespace, result: Any, report: Report) -> None:
 
 
 def rate(given: SimpleNamespace) -> None:
-    for path, suffixes in ((given.certificate, (".npz",)), (given.save_bases, BASES_SUFFIXES)):
-        if path:
-            checked_output(path, suffixes)
+    _check_output(given, given.certificate, (".npz",))
+    _check_output(given, given.save_bases, BASES_SUFFIXES)
     protocol, data = inputs.protocol_and_data(given)
     options = inputs.solver_options(given) | inputs.region_options(given, protocol.dimensions[0])
     with progress_display(given.verbose) as progress, native_solver(given.solver):
@@ -56,8 +68,7 @@ def rate(given: SimpleNamespace) -> None:
 
 
 def solve(given: SimpleNamespace) -> None:
-    if given.certificate:
-        checked_output(given.certificate, (".npz",))
+    _check_output(given, given.certificate, (".npz",))
     problem, options = qf.read_problem(given.file), inputs.solver_options(given)
     with progress_display(given.verbose) as progress, native_solver(given.solver):
         bound = qf.conditional_entropy(problem, inputs.number_or_word(given.m), progress=progress, **options)
@@ -72,6 +83,8 @@ def _exported_problems(given: SimpleNamespace) -> tuple[list["qf.Problem"], list
     if given.protocol not in PROTOCOLS:
         if "." not in given.protocol:
             raise InputError(f"{given.protocol!r} is neither a problem file nor one of {', '.join(PROTOCOLS)}.")
+        if any(getattr(given, name) is not None for name in ("d", "k", "visibility", "state", "counts", "bases")):
+            raise InputError("A problem file holds its own data. Leave out the options of a protocol.")
         return [qf.read_problem(given.protocol)], [1.0], []
     protocol, data = inputs.protocol_and_data(given)
     request = Request.checked(*inputs.region_options(given, protocol.dimensions[0]).values())
@@ -85,7 +98,7 @@ def _exported_problems(given: SimpleNamespace) -> tuple[list["qf.Problem"], list
 def export(given: SimpleNamespace) -> None:
     from qkdfusion.conic.program import weighted_sum
 
-    checked_output(given.output, (*_TASK_SUFFIXES, ".npz"))
+    _check_output(given, given.output, (*_TASK_SUFFIXES, ".npz"))
     problems, weights, warnings = _exported_problems(given)
     if given.output.suffix.lower() == ".npz":
         if weights != [1.0]:
@@ -166,7 +179,7 @@ def verify(given: SimpleNamespace) -> None:
 
 
 def simulate(given: SimpleNamespace) -> None:
-    checked_output(given.output, COUNTS_SUFFIXES)
+    _check_output(given, given.output, COUNTS_SUFFIXES)
     protocol, state = inputs.protocol_and_data(given)
     counts = qf.simulate_counts(protocol, state, given.shots, given.seed)
     source = "a given state" if given.state else f"an isotropic state of visibility {given.visibility}"

@@ -33,16 +33,28 @@ def _prefix(index: int) -> str:
     return f"term{index}_" if index else ""
 
 
-def save_certificate(path: PathLike, bound: float, m: float, terms: list[Term]) -> None:
+def _arrays(bound: float, m: float, terms: list[Term]) -> dict[str, Any]:
     arrays: dict[str, Any] = {"bound": bound, "m": m, "weights": np.array([term.weight for term in terms])}
     for index, term in enumerate(terms):
         dual = term.dual
-        own = problem_arrays(term.problem) | {"multipliers": dual.multipliers, "face": dual.face}
+        own = problem_arrays(term.problem) | {"multipliers": dual.multipliers}
         for number, (branch, witness) in enumerate(zip(dual.branches, dual.witnesses, strict=True)):
             own |= {f"branch{number}_{name}": value for name, value in (vars(branch) | vars(witness)).items()}
         arrays |= {_prefix(index) + name: value for name, value in own.items() if value is not None}
+    return arrays | {"format_version": FORMAT_VERSION}
+
+
+def save_certificate(path: PathLike, bound: float, m: float, terms: list[Term]) -> None:
     with writing(path, (".npz",)) as file:
-        np.savez_compressed(file, format_version=FORMAT_VERSION, **arrays)
+        np.savez_compressed(file, **_arrays(bound, m, terms))
+
+
+def _require_faithful(stored: dict[str, Array], parsed: dict[str, Any]) -> None:
+    """What is proved must be what is stored: no field overlooked, and no number rounded or symmetrised."""
+    for name, array in stored.items():
+        is_exact = array.dtype in (float, complex) or (array.dtype.kind in "iu" and (abs(array * 1.0) < 2**53).all())
+        if name not in parsed or not is_exact or not np.array_equal(array, parsed[name]):
+            raise InputError(f"`{name}` is not a field of a certificate, or not in the form that one is written in.")
 
 
 def load_certificate(path: PathLike) -> tuple[float, float, list[Term]]:
@@ -56,10 +68,12 @@ def load_certificate(path: PathLike) -> tuple[float, float, list[Term]]:
         require_version(arrays, FORMAT_VERSION)
     try:
         m, weights = checked_level(arrays["m"].item()), _shaped(arrays, "weights", (None,), real=True)
-        if (weights < 0).any():
-            raise InputError("`weights` must not be negative.")
+        if (weights < 0).any() or weights.sum() > 1 + checks.ROUNDING:
+            raise InputError("`weights` must be probabilities, with a sum of at most one.")
         terms = [_term(_under(arrays, _prefix(index)), weight, m) for index, weight in enumerate(weights.tolist())]
-        return float(_shaped(arrays, "bound", (), real=True)), m, terms
+        bound = float(_shaped(arrays, "bound", (), real=True))
+        _require_faithful(arrays, _arrays(bound, m, terms))
+        return bound, m, terms
     except LimitError:
         raise
     except KeyError as error:
@@ -82,10 +96,7 @@ def _shaped(arrays: dict[str, Array], name: str, shape: tuple[int | None, ...], 
 
 def _term(arrays: dict[str, Array], weight: float, m: float) -> Term:
     problem = problem_from(arrays)
-    face = _shaped(arrays, "face", (problem.dimension, None)) if "face" in arrays else None
-    side = problem.dimension if face is None else face.shape[1]
-    if side == 0:
-        raise InputError("`face` is empty.")
+    side = problem.dimension
     outcomes, count = key_shape(problem)
     branches: list[Branch] = []
     witnesses: list[Witness] = []
@@ -101,7 +112,7 @@ def _term(arrays: dict[str, Array], weight: float, m: float) -> Term:
     if len(set(used)) < len(used) or max(used, default=0) >= count:
         raise InputError("The branches must stand for different Kraus operators of the problem.")
     multipliers = _shaped(arrays, "multipliers", (len(problem.operators),), real=True)
-    return Term(weight, problem, DualPoint(m, branches, witnesses, multipliers, face))
+    return Term(weight, problem, DualPoint(m, branches, witnesses, multipliers))
 
 
 def _witness(arrays: dict[str, Array], key_shape: tuple[int, ...], m: float) -> Witness:

@@ -43,6 +43,6 @@ def write_counts(path: PathLike, counts: Any, comment: str = "") -> None:
             save_stack(file, counts.table, "counts")
             return
         names = counts.settings or range(len(counts.table))
-        lines = [*(f"# {line}" for line in comment.splitlines()), "setting,alice,bob,count"]
+        lines = [*(f"# {line}" for line in str(comment or "").splitlines()), "setting,alice,bob,count"]
         lines += [f"{names[s]},{a},{b},{count}" for (s, a, b), count in np.ndenumerate(counts.table)]
         file.write_text("\n".join(lines) + "\n", encoding="utf-8")

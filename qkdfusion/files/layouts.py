@@ -51,7 +51,11 @@ def _from_list(rows: list[Row], d: int | None) -> Counts:
     for row in rows:
         if not any(map(is_number, row.cells)):
             if all((named := _named_columns(row)).values()) and not (row.is_comment and body):
-                columns, width = [found[0] for found in named.values()], len(row.cells)
+                columns = [found[0] for found in named.values()]
+                width = max(k for k, cell in enumerate(row.cells) if cell) + 1
+            elif not row.is_comment and sum(map(is_number, re.split(r"[,;|\s]+", " ".join(row.cells)))) > 3:
+                # Skipping it as a title would turn its count into a zero.
+                raise InputError(f"{row.place} is separated or quoted unlike the other rows. Write it as they are.")
             continue
         cells = [row.cells[k] if k < len(row.cells) else "" for k in columns]
         is_note = not any(map(is_number, [*cells[:3], row.cells[0]])) and row.cells[0] and not all(cells[:3])
@@ -148,7 +152,7 @@ def _from_tables(rows: list[Row], d: int | None) -> Counts:
 
 
 def _without_numbered_margins(lines: list[tuple[Row, list[str]]]) -> list[tuple[Row, list[str]]]:
-    """Drop the outcome numbers above and beside each table, if every table has them."""
+    """Drop the outcome numbers above each table, and beside it, if every table has them."""
     labels = lines[0][1] if lines else []
     period = len(labels) + 1
     if labels not in ([str(k + first) for k in range(len(labels))] for first in (0, 1)) or len(lines) % period:
@@ -156,7 +160,7 @@ def _without_numbered_margins(lines: list[tuple[Row, list[str]]]) -> list[tuple[
     body = [line for k, line in enumerate(lines) if k % period]
     if all(len(cells) == period and cells[0] == labels[k % len(labels)] for k, (_, cells) in enumerate(body)):
         return [(row, cells[1:]) for row, cells in body]
-    return lines
+    return body if all(cells == labels for _, cells in lines[::period]) else lines
 
 
 def _looks_like_a_list(rows: Array) -> bool:

@@ -28,13 +28,17 @@ def require_version(arrays: dict[str, Any], newest: int) -> None:
 
 
 def _sparse_arrays(name: str, matrix: sparse.csr_array) -> dict[str, Array]:
-    entries = matrix.tocoo()
+    entries = matrix.tocoo(copy=True)
+    entries.sum_duplicates()  # Also sorts them, so that one matrix has one spelling.
     return {f"{name}_rows": entries.row, f"{name}_columns": entries.col, f"{name}_entries": entries.data}
 
 
 def _sparse_matrix(arrays: dict[str, Any], name: str, shape: tuple[int, int]) -> sparse.csr_array:
     entries = checks.real_vector(arrays[f"{name}_entries"], name, np.size(arrays[f"{name}_rows"]))
-    return sparse.csr_array((entries, (arrays[f"{name}_rows"], arrays[f"{name}_columns"])), shape)
+    position = np.ravel(arrays[f"{name}_rows"]), np.ravel(arrays[f"{name}_columns"])
+    if any(index.dtype.kind not in "iu" for index in position):
+        raise InputError(f"`{name}_rows` and `{name}_columns` must be arrays of integers.")
+    return sparse.csr_array((entries, position), shape)
 
 
 def problem_arrays(problem: Problem, dense_up_to: float = 0) -> dict[str, Array]:
@@ -55,6 +59,9 @@ def problem_arrays(problem: Problem, dense_up_to: float = 0) -> dict[str, Array]
 
 def problem_from(arrays: dict[str, Any]) -> Problem:
     fields = {name: arrays[name] for name in _FIELDS if name in arrays}
+    for dense, factored in (("operators", "operator_vectors"), ("covariance", "covariance_entries")):
+        if dense in arrays and factored in arrays:
+            raise InputError(f"It has both `{dense}` and `{factored}`. Keep one.")
     if "operator_vectors" in arrays:
         vectors = checks.numeric(arrays["operator_vectors"], "operator_vectors")
         require_dimension(vectors.shape[1], "`operator_vectors`")
@@ -81,7 +88,12 @@ def _from_matlab(value: Any, is_square: bool) -> Any:
 def read_problem(path: PathLike) -> Problem:
     """A problem from .npz or .mat. The names Klist, Zlist, Gamma and gamma are understood too."""
     with reading(path) as file:
-        arrays = {_ALIASES.get(name, name): value for name, value in load_variables(file).items()}
+        arrays: dict[str, Any] = {}
+        for name, value in load_variables(file).items():
+            # In any case of letters: overlooking `Covariance` would turn a region into equalities.
+            field = _ALIASES.get(name, name.lower() if name.lower() in _FIELDS else name)
+            if arrays.setdefault(field, value) is not value:
+                raise InputError(f"It gives `{field}` twice, once as `{name}`. Keep one.")
         require_version(arrays, FORMAT_VERSION)
         if file.suffix.lower() == ".mat":
             arrays |= {name: _from_matlab(arrays[name], name != "kraus") for name in _STACKS if name in arrays}

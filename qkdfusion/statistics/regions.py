@@ -54,11 +54,15 @@ class Request:
     prior: Any
     seed: int
 
+    @property
+    def is_default(self) -> bool:
+        return (self.kind, self.radius, self.alpha) == ("ellipsoid", "chi2", 1 - 0.95) and self.keep is None
+
     @staticmethod
     def checked(kind: Any, confidence: Any, radius: Any, keep: Any, prior: Any, seed: Any) -> "Request":
         kind = checks.choice(kind, "region", REGIONS)
         if not isinstance(radius, str):
-            radius = checks.number(radius, "radius", 0, math.inf)
+            radius = checks.number(radius, "radius", 0, 1e100)
         elif radius not in ("chi2", "posterior"):
             raise InputError(f"`radius` is {radius!r}; give chi2, posterior, or a positive number.")
         if kind == "intervals" and radius != "chi2":

@@ -57,7 +57,7 @@ def plot_sweep(rows: Sequence[SweepRow], path: PathLike, k: Any = None) -> None:
     points = sorted(
         (row.protocol, row.d, row.m, row.visibility, row.key_rate)
         for row in rows
-        if row.d and row.visibility is not None and row.key_rate is not None
+        if isinstance(row, SweepRow) and row.d and row.visibility is not None and row.key_rate is not None
     )
     if not points:
         raise InputError("There is nothing to plot: a plot needs rates from a sweep over visibilities.")

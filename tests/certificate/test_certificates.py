@@ -53,11 +53,30 @@ def test_open_ends_are_proved(tmp_path):
     assert proved(tmp_path, bound).bound == near(bound.lower, 1e-7)
 
 
-def test_a_face_is_stated_as_an_assumption(tmp_path):
-    problem = agreement_problem(1, 0.9)
-    with_face, without = (proved(tmp_path, qf.conditional_entropy(problem, math.inf, reductions=r)) for r in (True, ()))
-    assert "face, of dimension 2 out of 4" in with_face.assumptions[-1]
-    assert len(without.assumptions) == 1 and without.bound == near(with_face.bound)
+@pytest.mark.parametrize("m", [8, math.inf])
+@pytest.mark.parametrize("problem", [agreement_problem(1, 0.9), qf.mub(8).problem(qf.isotropic(8, 1))])
+def test_a_proof_assumes_no_face(tmp_path, problem, m):
+    bound = qf.conditional_entropy(problem, m)
+    assert "face" in bound.reductions and proved(tmp_path, bound).bound == near(bound.lower)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda a: {"face": np.eye(4)},
+        lambda a: {"gamma": a["values"] / 2},
+        lambda a: {"weights": 10 * a["weights"], "bound": 10 * a["bound"]},
+        lambda a: {"operators": a["operators"] + 1e-12 * np.eye(4, k=1)},
+        lambda a: {"operators": a["operators"].astype(np.float32)},
+        lambda a: {"radius": np.int64(2**53 + 1), "covariance": 1e-90 * np.eye(2)},
+    ],
+)
+def test_what_is_proved_is_what_is_stored(tmp_path, change):
+    proved(tmp_path, qf.conditional_entropy(agreement_problem(0.9, 0.9)))
+    arrays = dict(np.load(tmp_path / "proof.npz"))
+    np.savez(tmp_path / "proof.npz", **arrays | change(arrays))
+    with pytest.raises(qf.CertificateError, match=r"not a field|probabilities"):
+        qf.verify_certificate(tmp_path / "proof.npz")
 
 
 def alterations(array, rng):

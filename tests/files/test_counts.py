@@ -47,6 +47,7 @@ SPELLINGS = {
     "titled tables": stacked(title=lambda s: f"\nSetting {s}"),
     "aligned tables": stacked(lambda a, row: "".join(f"{n:7.1f}" for n in row), lambda s: f"setting {s} of 2"),
     "labelled tables": stacked(lambda a, row: f"A{a}," + ",".join(map(str, row)), lambda s: ",B0,B1,B2"),
+    "numbered columns": stacked(title=lambda s: "0,1,2"),
     "numbered tables": stacked(lambda a, row: f"{a}," + ",".join(map(str, row)), lambda s: ",0,1,2"),
 }
 
@@ -115,6 +116,9 @@ def test_small_integers_in_a_cell_array_do_not_overflow(tmp_path):
         (listed().replace("0,1,1,", "###,1,1,"), None, "Row 6.*not a number"),
         (listed().replace("0,1,1,", ",,,"), None, "Row 6.*empty cell"),
         (stacked().replace("4,250,0", "#DIV/0!,250,0"), None, "Taken for titles: Row 3"),
+        (listed().replace("0,1,1,250", "0;1;1;250"), None, "Row 6 is separated"),
+        (listed().replace("0,1,1,250", '"0,1,1,250"'), None, "Row 6 is separated or quoted"),
+        (listed(header=HEADER + ",").replace(",1200", ",1,200"), None, "Row 2.*more numbers"),
         (listed() + "0,1,1,3\n", None, "Row 20 is a repeated count: row 6"),
         (listed([(s, a, b, n * (s == 0)) for s, a, b, n in ROWS]), None, "Setting 1 is empty"),
         (listed([(s, a, b, n / 1671) for s, a, b, n in ROWS]), None, "Row 2.*probabilities"),

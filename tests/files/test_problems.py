@@ -104,6 +104,16 @@ def test_sizes_are_checked_before_unpacking(tmp_path, monkeypatch):
             qf.read_problem(tmp_path / name)
 
 
+def test_no_variable_is_overlooked(tmp_path):
+    given, _ = small_case(0, "ellipsoid")
+    np.savez(tmp_path / "capitals.npz", **{name.title(): value for name, value in given.items()})
+    assert qf.read_problem(tmp_path / "capitals.npz").radius == 1.5
+    for twin in ("gamma", "Radius", "covariance_entries", "operator_vectors"):
+        np.savez(tmp_path / "twins.npz", **given, **{twin: given["values"]})
+        with pytest.raises(qf.InputError, match="Keep one"):
+            qf.read_problem(tmp_path / "twins.npz")
+
+
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
     np.savez(tmp_path / "problem.npz", format_version=2)
     with pytest.raises(qf.InputError, match="Upgrade"):
