@@ -154,7 +154,7 @@ def conditional_entropy(
         iterations=sum(candidate.steps for candidate in candidates),
         reductions=reduced.names,
         warnings=warnings,
-        state=reduced.lifted(candidates[0].state.matrix()),
+        state=reduced.averaged(candidates[0].state.matrix()),
         multipliers=multipliers,
         intercept=constant,
         problem=problem,
@@ -211,7 +211,7 @@ def _bracket(problem: Problem, reduced: Reduced, nodes: Nodes | None, found: Can
     state, rows = found.state, reduced.constraints
     missed = rows.operators.expect(state.matrix()) - rows.centre - rows.spread @ state.offset
     # Rows that were dropped as dependent, or nearly so, must hold too.
-    overlooked = np.abs(given.operators.expect(reduced.lifted(state.matrix())) - given.centre) * given.is_exact
+    overlooked = np.abs(given.operators.expect(reduced.averaged(state.matrix())) - given.centre) * given.is_exact
     if np.abs(missed).max(initial=0) > _FITS or (overlooked > _FITS * given.operators.norms()).any():
         return lower, math.inf
     # Near a face the optimum moves as the square root of a miss, which is twice what its slope says.

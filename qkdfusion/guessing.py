@@ -4,11 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from qkdfusion.certificate.bound import intercept
-from qkdfusion.conic.coordinates import orbit_sizes
 from qkdfusion.errors import InputError, SolverError
 from qkdfusion.operators import Dense, Factored, Operators
 from qkdfusion.problem import Problem, constraints_of
 from qkdfusion.reduction.pipeline import REDUCTIONS, reduce_face, reduce_rows
+from qkdfusion.reduction.symmetry import orbit_sizes
 from qkdfusion.settings import Settings
 from qkdfusion.solvers.builtin.minimise import minimise
 from qkdfusion.solvers.builtin.objective import Linear
@@ -37,7 +37,7 @@ def guessing_probability(problem: Problem) -> float:
         reduced, interior = reduce_face(reduce_rows(problem, REDUCTIONS), True, settings)
         elements = reduced.branches[0].povm()
         # The σ_a are the diagonal blocks of one matrix. An orbit of outcomes needs only one of them.
-        used = np.flatnonzero(orbit_sizes(len(elements), reduced.symmetries))
+        used = np.flatnonzero(orbit_sizes(len(elements), reduced.block_symmetries))
         count, inside = len(used), interior.point
         require_builtin_memory(reduced.constraints.operators, 0, 0, copies=count)
         stacked = reduced.constraints.on(_on_each_block(reduced.constraints.operators, count))

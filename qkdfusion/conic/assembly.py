@@ -16,7 +16,7 @@ _Top = tuple[Array, Array, Array]
 def build(form: Form) -> Program:
     """x lists σ's coordinates, the region's u, and then ζ, η, θ for each pair and each of its nodes."""
     reduced, real = form.reduced, form.reduced.is_real
-    basis = invariant_basis(reduced.dimension, real, reduced.symmetries)
+    basis = invariant_basis(reduced.dimension, real, reduced.block_symmetries)
     head, head_b, (zero, nonnegative, second_order) = _data_rows(reduced.constraints.with_trace(), basis)
     cones = Cones(zero, nonnegative, second_order, form.sides)
     outputs = [

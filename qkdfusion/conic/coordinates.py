@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, cg
 
 from qkdfusion.linalg import Array
 from qkdfusion.reduction.symmetry import Symmetry
@@ -64,34 +63,3 @@ def without_dust(matrix: sparse.csr_array) -> sparse.csr_array:
     matrix.data[np.abs(matrix.data) < 1e-15] = 0
     matrix.eliminate_zeros()
     return matrix
-
-
-def orbit_sizes(outcomes: int, symmetries: list[Symmetry]) -> Array:
-    """The size of its orbit for the first outcome of each orbit, and zero for the others."""
-    graph = np.eye(outcomes)
-    for symmetry in symmetries:
-        graph[np.arange(outcomes), symmetry.outcomes] = 1
-    _, first, counts = np.unique(connected_components(graph)[1], return_index=True, return_counts=True)
-    sizes = np.zeros(outcomes, int)
-    sizes[first] = counts
-    return sizes
-
-
-def group_average(stack: Array, symmetries: list[Symmetry], real: bool) -> Array:
-    """The nearest stack (…, outcome, n, n) with entry π(a) equal to U·(entry a)·U† for every symmetry."""
-    moves = [(symmetry.unitary.toarray(), symmetry.outcomes) for symmetry in symmetries]
-    moves += [(unitary.conj(), outcomes) for unitary, outcomes in moves if real and np.iscomplexobj(unitary)]
-
-    def penalty(vector: Array) -> Array:
-        given = vector.reshape(stack.shape)
-        total = 2 * len(moves) * given
-        for unitary, outcomes in moves:
-            total -= unitary.conj().T @ given[..., outcomes, :, :] @ unitary
-            total[..., outcomes, :, :] -= unitary @ given @ unitary.conj().T
-        return total.ravel()
-
-    flat = stack.astype(complex).ravel()
-    operator = LinearOperator((stack.size, stack.size), penalty, dtype=complex)
-    excess, _ = cg(operator, penalty(flat), rtol=0.0, atol=1e-12 * float(np.linalg.norm(flat)), maxiter=500)
-    average = (flat - excess).reshape(stack.shape)
-    return average.real if real else average

@@ -14,12 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from qkdfusion.certificate.dual import NodeWitness, Witness
-from qkdfusion.conic.coordinates import coordinate_count, group_average, orbit_sizes
+from qkdfusion.conic.coordinates import coordinate_count
 from qkdfusion.conic.program import ConicSolution, Program, psd_starts, triangle
 from qkdfusion.keymap import Branch
 from qkdfusion.linalg import Array, dagger
 from qkdfusion.quadrature import Nodes
 from qkdfusion.reduction.pipeline import Reduced
+from qkdfusion.reduction.symmetry import group_average, orbit_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class Form:
     def of(reduced: Reduced, nodes: Nodes, name: str) -> "Form":
         pairs = []
         for index, branch in enumerate(reduced.branches):
-            sizes = orbit_sizes(len(branch.key), reduced.symmetries)
+            sizes = orbit_sizes(len(branch.key), reduced.block_symmetries)
             outcomes = np.flatnonzero(sizes * branch.ranks)
             if name == "compact":
                 linear = np.vstack([np.sqrt(sizes[a]) * _factor(branch, a) for a in outcomes])
@@ -93,8 +94,8 @@ class Form:
                 for a, weight, piece in zip(pair.outcomes, pair.weights, pieces, strict=True):
                     scaled = np.sqrt(weight) * dagger(_factor(branch, a)) @ piece if self.is_compact else piece
                     products[pair.branch][node, a] = scaled
-        if self.reduced.symmetries and len(self.nodes.t):
-            products = [group_average(p, self.reduced.symmetries, self.reduced.is_real) for p in products]
+        if self.reduced.block_symmetries and len(self.nodes.t):
+            products = [group_average(p, self.reduced.block_symmetries, self.reduced.is_real) for p in products]
         return [NodeWitness(np.linalg.pinv(dagger(b.key)) @ p) for b, p in zip(branches, products, strict=True)]
 
     def _hermitian(self, entries: Array, side: int) -> Array:

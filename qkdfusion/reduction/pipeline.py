@@ -17,7 +17,14 @@ from qkdfusion.problem import Problem, constraints_of
 from qkdfusion.reduction.faces import Face, face_from_interior, face_from_zeros
 from qkdfusion.reduction.rows import independent_rows
 from qkdfusion.reduction.storage import factored_if_cheaper
-from qkdfusion.reduction.symmetry import RowMatcher, Symmetry, find_symmetries, orbit_means, verify_symmetry
+from qkdfusion.reduction.symmetry import (
+    RowMatcher,
+    Symmetry,
+    find_symmetries,
+    group_average,
+    orbit_means,
+    verify_symmetry,
+)
 from qkdfusion.settings import Settings
 from qkdfusion.solvers.builtin.feasibility import INFEASIBLE, Interior, find_interior, nearest_state
 
@@ -44,11 +51,23 @@ class Reduced:
     def dimension(self) -> int:
         return self.constraints.operators.dimension
 
+    @property
+    def block_symmetries(self) -> list[Symmetry]:
+        """Those that can remove blocks. On a face they would be dense, and are used only to merge rows."""
+        return self.symmetries if self.face is None else []
+
     def mixed(self, rows: sparse.csr_array) -> "Reduced":
         return replace(self, constraints=self.constraints.mix(rows), rows=rows @ self.rows)
 
     def named(self, name: str) -> "Reduced":
         return self if name in self.names else replace(self, names=(*self.names, name))
+
+    def averaged(self, state: Array) -> Array:
+        """The mean of a state's images under the symmetries: it meets every row of a merged orbit."""
+        moves = [replace(symmetry, outcomes=np.zeros(1, int)) for symmetry in self.symmetries]
+        lifted = self.lifted(state)
+        is_invariant = all(np.abs(move.apply(lifted) - lifted).max() < 1e-13 for move in moves)
+        return lifted if is_invariant else group_average(lifted[None], moves, self.is_real)[0]
 
     def lifted(self, state: Array) -> Array:
         return state if self.face is None else self.face @ state @ self.face.conj().T
@@ -144,7 +163,6 @@ def _on_face(
         reduced,
         branches=[piece for branch in reduced.branches for piece in branch.compress(isometry)],
         constraints=reduced.constraints.on(reduced.constraints.operators.compress(isometry)),
-        symmetries=[],
         face=isometry if reduced.face is None else reduced.face @ isometry,
         exposing=[*reduced.exposing, face.multipliers @ (reduced.rows if rows is None else rows)],
     )

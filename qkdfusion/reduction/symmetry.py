@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg
 
 from qkdfusion import checks
 from qkdfusion.constraints import Constraints
@@ -148,3 +149,34 @@ def verify_symmetry(key: Array | None, matcher: RowMatcher, given: Any) -> tuple
             "Correct it or leave it out."
         )
     return symmetry, rows
+
+
+def orbit_sizes(outcomes: int, symmetries: list[Symmetry]) -> Array:
+    """The size of its orbit for the first outcome of each orbit, and zero for the others."""
+    graph = np.eye(outcomes)
+    for symmetry in symmetries:
+        graph[np.arange(outcomes), symmetry.outcomes] = 1
+    _, first, counts = np.unique(connected_components(graph)[1], return_index=True, return_counts=True)
+    sizes = np.zeros(outcomes, int)
+    sizes[first] = counts
+    return sizes
+
+
+def group_average(stack: Array, symmetries: list[Symmetry], real: bool) -> Array:
+    """The nearest stack (…, outcome, n, n) with entry π(a) equal to U·(entry a)·U† for every symmetry."""
+    moves = [(symmetry.unitary.toarray(), symmetry.outcomes) for symmetry in symmetries]
+    moves += [(unitary.conj(), outcomes) for unitary, outcomes in moves if real and np.iscomplexobj(unitary)]
+
+    def penalty(vector: Array) -> Array:
+        given = vector.reshape(stack.shape)
+        total = 2 * len(moves) * given
+        for unitary, outcomes in moves:
+            total -= unitary.conj().T @ given[..., outcomes, :, :] @ unitary
+            total[..., outcomes, :, :] -= unitary @ given @ unitary.conj().T
+        return total.ravel()
+
+    flat = stack.astype(complex).ravel()
+    operator = LinearOperator((stack.size, stack.size), penalty, dtype=complex)
+    excess, _ = cg(operator, penalty(flat), rtol=0.0, atol=1e-12 * float(np.linalg.norm(flat)), maxiter=500)
+    average = (flat - excess).reshape(stack.shape)
+    return average.real if real else average

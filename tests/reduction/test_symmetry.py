@@ -37,6 +37,13 @@ def test_a_symmetry_is_found_and_keeps_the_optimum(name, solver, form):
     assert on.lower == near(off.lower, 1e-5 if form == "paper" else 1e-6)
 
 
+@pytest.mark.parametrize("statistics", ["full", "differences"])
+def test_the_state_meets_every_row_that_was_merged(statistics):
+    problem = qf.mub(7, statistics=statistics, settings=[0, 1]).problem(qf.isotropic(7, 0.7))
+    bound = qf.conditional_entropy(problem)
+    assert bound.status == "optimal" and problem.operators.expect(bound.state) == near(problem.values, 1e-11)
+
+
 def test_a_region_that_is_not_invariant_has_no_symmetry():
     problem = qf.mub(3).problem(qf.isotropic(3, 0.9))
     widths = 0.001 * (1 + np.random.default_rng(0).random(len(problem.values)))

@@ -11,7 +11,8 @@ from qkdfusion.solvers.builtin.cones import Cone
 from qkdfusion.solvers.builtin.objective import Expansion
 from qkdfusion.solvers.builtin.projection import projector
 
-_MOST_PRODUCTS = 300
+_MOST_PRODUCTS = 2000
+_ROUGH_PRODUCTS = 80  # A solve that takes longer is too ill-conditioned for single precision.
 
 
 class NewtonSystem:
@@ -40,9 +41,9 @@ class NewtonSystem:
         """S Δ σ⁻¹, whose Hermitian part is the barrier's term."""
         return (self.slack @ direction) * self.inverse
 
-    def _apply(self, vector: Array) -> Array:
+    def _apply(self, vector: Array, roughly: bool) -> Array:
         direction, shift = self.split(vector)
-        image = pack(hermitian_part(self.expansion.hessian(direction) + self.barrier(direction)))
+        image = pack(hermitian_part(self.expansion.hessian(direction, roughly) + self.barrier(direction)))
         return np.concatenate([image, self.cone.curvature(shift)]) if len(shift) else image
 
     def solve(
@@ -50,18 +51,19 @@ class NewtonSystem:
     ) -> tuple[Array, Array]:
         """The step and Δy, to a preconditioned squared residual below `accuracy`."""
         step = self.projector.reach(shortfall) if guess is None else guess[0].copy()
-        residual, direction, multipliers = self.projector.project(right - self._apply(step))
+        residual, direction, multipliers = self.projector.project(right - self._apply(step, True))
         size = float(residual @ direction)
-        for _ in range(_MOST_PRODUCTS):
+        for count in range(_MOST_PRODUCTS):
             if size <= accuracy or time.monotonic() > self.deadline:
                 break
-            image = self._apply(direction)
+            roughly = count < _ROUGH_PRODUCTS
+            image = self._apply(direction, roughly)
             curvature = float(direction @ image)
             if not 0 < curvature < math.inf:
                 break
             step += size / curvature * direction
             # A rough projection lets the step drift off the constraints, which `reach` mends below.
-            residual, preconditioned, change = self.projector.project(residual - size / curvature * image, True)
+            residual, preconditioned, change = self.projector.project(residual - size / curvature * image, roughly)
             multipliers += change
             size, previous = float(residual @ preconditioned), size
             direction = preconditioned + size / previous * direction

@@ -1,6 +1,8 @@
 """Convex functions of σ, expanded to second order in σ's eigenbasis."""
 
 import math
+from copy import copy
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -19,8 +21,8 @@ class Expansion(Protocol):
     value: float
     gradient: Array
 
-    def hessian(self, direction: Array) -> Array:
-        """A matrix whose Hermitian part is the Hessian applied to `direction`."""
+    def hessian(self, direction: Array, roughly: bool = False) -> Array:
+        """A matrix whose Hermitian part is the Hessian applied to `direction`; `roughly` allows 7 digits."""
 
     def diagonal(self) -> Array:
         """Entrywise weights that approximate the Hessian."""
@@ -50,7 +52,7 @@ class _Flat:
         self.gradient = gradient
         self.value = float(gradient.diagonal().real @ eigenvalues)
 
-    def hessian(self, direction: Array) -> Array:
+    def hessian(self, direction: Array, roughly: bool = False) -> Array:
         return np.zeros_like(direction)
 
     def diagonal(self) -> Array:
@@ -84,13 +86,15 @@ class _Sum:
             pulled = term.gradient if kraus is None else (adjoint @ term.gradient @ kraus).sum(axis=0)
             self.gradient = self.gradient + hermitian_part(pulled)
 
-    def hessian(self, direction: Array) -> Array:
+    def hessian(self, direction: Array, roughly: bool = False) -> Array:
         total = np.zeros_like(direction)
         for kraus, adjoint, term in self.terms:
             if kraus is None:
-                total += term.hessian(direction)
+                total += term.hessian(direction, roughly)
             else:
-                total += (adjoint @ term.hessian((kraus @ direction @ adjoint).sum(axis=0)) @ kraus).sum(axis=0)
+                total += (adjoint @ term.hessian((kraus @ direction @ adjoint).sum(axis=0), roughly) @ kraus).sum(
+                    axis=0
+                )
         return total
 
     def diagonal(self) -> Array:
@@ -124,7 +128,7 @@ class _RelativeEntropy:
         self.gradient = np.diag(np.log2(mu)) - (self.columns * np.log2(lam).ravel()) @ self.rows
         self.state_curvature, self.key_curvature = _log_differences(mu), _log_differences(lam)
 
-    def hessian(self, direction: Array) -> Array:
+    def hessian(self, direction: Array, roughly: bool = False) -> Array:
         pinched = (self.rows @ direction).reshape(self.blocks.shape) @ self.adjoint_blocks
         back = ((self.key_curvature * pinched) @ self.blocks).reshape(self.rows.shape)
         return self.state_curvature * direction - self.columns @ back
@@ -159,24 +163,27 @@ class _Quadrature:
         self.gradient = (nodes.c.sum() + nodes.last) * np.eye(side) - self._from_blocks(key_side)
         self.gradient -= self.y_adjoint @ (y * (c * (1 - t))).reshape(-1, side)
         self.value = float(self.gradient.diagonal().real @ mu)
-        self.weights = hermitian_part(self.curvature.T @ squared_modulus(self.y))
-        if side >= _SINGLE_PRECISION_SIDE and mu.min() > 1e-13:
-            # This Hessian is a Gram form, so it survives single precision, which halves its cost.
-            for name, array in vars(self).items():
-                if isinstance(array, np.ndarray) and name not in ("gradient", "weights"):
-                    setattr(self, name, single(array))
+        self.allows_single = side >= _SINGLE_PRECISION_SIDE and mu.min() > 1e-13
+
+    @cached_property
+    def _single(self) -> "_Quadrature":
+        """This Hessian is a Gram form, so it survives single precision, which halves its cost."""
+        twin = copy(self)
+        vars(twin).update({name: single(v) for name, v in vars(self).items() if isinstance(v, np.ndarray)})
+        return twin
 
     def _from_blocks(self, blocks: Array) -> Array:
         return self.columns @ (blocks @ self.blocks).reshape(self.rows.shape)
 
-    def hessian(self, direction: Array) -> Array:
-        size = np.abs(direction).max() or np.float64(1)  # Keeps single precision from underflow.
-        direction = (direction / size).astype(self.rows.dtype, copy=False)
+    def hessian(self, direction: Array, roughly: bool = False) -> Array:
+        if roughly and self.allows_single:
+            size = np.abs(direction).max() or np.float64(1)  # Scaling keeps it from underflow.
+            return size * self._single.hessian(single(direction / size))
         pinched = (self.rows @ direction).reshape(self.blocks.shape) @ self.adjoint_blocks
         response = self.y @ direction
         response -= (pinched @ self.x).reshape(response.shape)
         response *= self.curvature
-        return size * (self.y_adjoint @ response - self._from_blocks(response.reshape(self.wide) @ self.x_adjoint))
+        return self.y_adjoint @ response - self._from_blocks(response.reshape(self.wide) @ self.x_adjoint)
 
     def diagonal(self) -> Array:
-        return self.weights
+        return hermitian_part(self.curvature.T @ squared_modulus(self.y))
