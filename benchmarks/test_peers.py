@@ -1,0 +1,84 @@
+"""Side by side with QICS and CVXPY. Our times start from dense arrays, and end with the safe bound."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+import qkdfusion as qf
+from benchmarks.cases import KRAUS, MAIN, arrays
+from benchmarks.conftest import NOTES, SECONDS
+from benchmarks.peers import cvxpy_problem, qics_data, qics_solve
+from qkdfusion.solvers.fusion import require_licence
+
+GENERIC = MAIN[1]
+
+
+def small():
+    problem = qf.mub(2).problem(qf.isotropic(2, 0.9))
+    return {"key": problem.key, "operators": np.asarray(problem.operators), "values": problem.values, "radius": None}
+
+
+@pytest.mark.parametrize("m", [math.inf, 8])
+@pytest.mark.parametrize("name", MAIN + KRAUS)
+def test_qkdfusion(measure, name, m):
+    given = arrays(name)
+    column = "m = 8" if m == 8 else "m = ∞"
+    assert measure(name, column, lambda: qf.conditional_entropy(qf.Problem(**given), m), 5, 1).status == "optimal"
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("name", MAIN + KRAUS)
+def test_qics(measure, request, name, threads):
+    if name == "DMCV_20" and not request.config.getoption("--long"):
+        pytest.skip("pass --long")
+    given, best = arrays(name), SECONDS.get((name, "QICS"), math.inf)
+    data = qics_data(given)
+    qics_solve(small(), qics_data(small()), 60)  # Compiles its kernels.
+    with threadpool_limits(threads):
+        value, status = measure(name, "QICS", lambda: qics_solve(given, data, min(best, 7200)))
+    if SECONDS[name, "QICS"] < best:  # Otherwise it was stopped for being the slower setting.
+        shortfall = qf.conditional_entropy(qf.Problem(**given), math.inf).lower - value
+        NOTES[name, "QICS"] = (
+            "" if status == "optimal" and abs(shortfall) < 1e-6 else f" ({status}, {shortfall:.1e} low)"
+        )
+        # On the Kraus files QICS can end below our safe lower bound. The table then says by how much.
+        assert abs(shortfall) < 1e-6 or (name in KRAUS and 0 < shortfall < 1e-5)
+
+
+@pytest.mark.parametrize("backend", ["CPP", "SCIPY", "COO"])
+def test_cvxpy(measure, backend):
+    expected = qf.conditional_entropy(qf.Problem(**small()), 3).lower
+    assert cvxpy_problem(small(), 3).solve(cp.CLARABEL, canon_backend=backend) == pytest.approx(expected, abs=1e-6)
+    given = arrays(GENERIC)
+    measure(
+        "CVXPY's compilation", "paper", lambda: cvxpy_problem(given, 8).get_problem_data(cp.SCS, canon_backend=backend)
+    )
+
+
+@pytest.mark.parametrize("form", ["paper", "compact"])
+def test_assembly(measure, form):
+    given = arrays(GENERIC)
+    assert measure("assembly", form, lambda: qf.assemble(qf.Problem(**given), 8, form), 5, 1).cones.psd[0] == 256
+
+
+@pytest.mark.parametrize("form", ["paper", "compact"])
+def test_fusion_model(measure, form):
+    def load(given=arrays(GENERIC)):  # noqa: B008
+        with qf.fusion_model(qf.assemble(qf.Problem(**given), 8, form)) as model:
+            return model.getTask().getnumbarvar()
+
+    assert measure("arrays to a Fusion model", form, load, 3, 1) == {"paper": 128, "compact": 14}[form]
+
+
+@pytest.mark.parametrize("form", ["paper", "compact"])
+def test_mosek(measure, form):
+    problem = qf.Problem(**arrays(GENERIC))
+    try:
+        require_licence()
+        bound = measure("MOSEK's optimizer", form, lambda: qf.conditional_entropy(problem, 8, "mosek", form=form))
+    except (qf.SolverError, qf.LimitError) as error:
+        pytest.skip(str(error))
+    assert bound.lower == pytest.approx(qf.conditional_entropy(problem).lower, abs=1e-6)
