@@ -13,11 +13,12 @@ from qkdfusion.entropy import Bound, Options, check_options, conditional_entropy
 from qkdfusion.errors import InputError
 from qkdfusion.linalg import Array
 from qkdfusion.problem import Problem
-from qkdfusion.protocols.protocol import Protocol
+from qkdfusion.protocols.protocol import Protocol, class_operators
 from qkdfusion.protocols.subspaces import SubspaceProtocol, inner_protocols
 from qkdfusion.quadrature import checked_level
 from qkdfusion.settings import Settings
 from qkdfusion.solvers.backends import require_solver
+from qkdfusion.solvers.memory import require_builtin_memory
 from qkdfusion.statistics.counts import Counts, error_correction_cost, tables_for
 from qkdfusion.statistics.regions import Region, Request, region_problem
 from qkdfusion.threads import single_threaded
@@ -121,6 +122,9 @@ def key_rate(
     parts: list[Part] = []
     warnings: list[str] = []
     in_subspaces = isinstance(protocol, SubspaceProtocol)
+    if isinstance(protocol, Protocol) and not in_subspaces:  # Even checking a large state takes a while.
+        nodes = 0 if m == math.inf else 1 if options.get("per_node") else int(m) - 1
+        require_builtin_memory(class_operators(protocol), math.prod(protocol.dimensions), nodes)
     with single_threaded(settings.threads):
         for case in cases_of(protocol, data, request, settings):
             remaining: Options = {**options, "time_limit": settings.seconds_left}

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 
-def option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+def option(panel: str, metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
 
 
@@ -42,7 +42,7 @@ Reductions = Annotated[str, option(SOLVER, "LIST", "all, none, or some of real,p
 Symmetries = Annotated[
     list[Path] | None, option(SOLVER, "FILE", "A `permutation` and a `unitary` (.npz, .mat).", "--symmetry")
 ]
-PerNode = Annotated[bool, option(SOLVER, None, "One solve per node: less memory, a lower bound.", "--per-node")]
+PerNode = Annotated[bool, option(SOLVER, " ", "One solve per node: less memory, a lower bound.", "--per-node")]
 Tolerance = Annotated[
     float | None, option(SOLVER, "BITS", "Bracket to reach: 1e-7, or 1e-6 for conic solvers.", "--tolerance")
 ]
@@ -51,12 +51,12 @@ RelativeTolerance = Annotated[
 ]
 TimeLimit = Annotated[float | None, option(SOLVER, "SECONDS", "Then give the best safe bound.", "--time-limit")]
 Threads = Annotated[int | None, option(SOLVER, "N", "The most threads to use.", "--threads")]
-Verbose = Annotated[bool, option(SOLVER, None, "Show the solver's log on standard error.", "--verbose")]
+Verbose = Annotated[bool, option(SOLVER, " ", "Show the solver's log on standard error.", "--verbose")]
 
 Certificate = Annotated[Path | None, option(OUTPUT, "FILE", "Also write a proof for verify (.npz).", "--certificate")]
 SaveBases = Annotated[Path | None, option(OUTPUT, "FILE", "Also write the bases in use (.npy, .mat).", "--save-bases")]
-MinEntropy = Annotated[bool, option(OUTPUT, None, "Also give the min-entropy rate.", "--min-entropy")]
-Json = Annotated[bool, option(OUTPUT, None, "Print one JSON object and nothing else.", "--json")]
+MinEntropy = Annotated[bool, option(OUTPUT, " ", "Also give the min-entropy rate.", "--min-entropy")]
+Json = Annotated[bool, option(OUTPUT, " ", "Print one JSON object and nothing else.", "--json")]
 
 
 def output(text: str, *names: str) -> Any:

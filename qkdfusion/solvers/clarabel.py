@@ -23,7 +23,8 @@ def solve(program: Program, settings: Settings) -> ConicSolution:
     options = clarabel.DefaultSettings()
     options.verbose, options.time_limit = settings.verbose, settings.seconds_left
     options.max_threads = settings.threads or 0
-    options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.conic_accuracy
+    # Its residuals are relative to the size of x, which grows without bound in the paper's form.
+    options.tol_gap_abs = options.tol_gap_rel = options.tol_feas = settings.conic_accuracy / 100
     # The real embedding leaves the dual degenerate; replacing small pivots then stalls the solve early.
     options.dynamic_regularization_enable = False
     options.chordal_decomposition_enable = False  # The dual blocks are needed whole.

@@ -49,7 +49,7 @@ def conic_bytes(form: "Form", solver: str | None) -> float:
         entries += 2.0 * count * min(mixing, states) * sum(side**2 for side in pair.linear.shape) * (mixing > 1)
     assembly = 24 * rows.sum() + 40 * entries
     if solver == "scs":
-        return float(assembly + 600 * rows.sum() + 100 * entries + 16 * len(reduced.constraints) ** 2)
+        return float(assembly + 1000 * rows.sum() + 100 * entries + 16 * len(reduced.constraints) ** 2)
     if solver == "clarabel":  # It stores each block's scaling as a dense matrix, and factors them all.
         return float(assembly + 60 * (rows**2).sum())
     if solver == "mosek":  # Its Schur complement is dense within a node, and in σ's coordinates.
