@@ -11,7 +11,7 @@ import numpy as np
 from qkdfusion import checks
 from qkdfusion.certificate.bound import intercept, minorant, witness_at
 from qkdfusion.certificate.dual import DualPoint, NodeWitness, Witness
-from qkdfusion.errors import InputError, SolverError
+from qkdfusion.errors import InputError
 from qkdfusion.keymap import largest_entropy
 from qkdfusion.linalg import Array
 from qkdfusion.problem import Problem, constraints_of, key_shape
@@ -24,13 +24,13 @@ from qkdfusion.reduction.pipeline import (
     reduce_face,
     reduce_rows,
 )
-from qkdfusion.settings import ProgressCallback, Settings, checked_settings
+from qkdfusion.settings import ProgressCallback, Settings, checked_settings, numerical_work
 from qkdfusion.solvers.backends import SOLVERS, Candidate, require_solver, run_builtin, run_conic
 from qkdfusion.solvers.builtin.feasibility import find_interior
 from qkdfusion.solvers.builtin.objective import Entropy
 from qkdfusion.solvers.builtin.path import Point
 from qkdfusion.solvers.memory import require_builtin_memory, require_conic_memory
-from qkdfusion.threads import parallel, single_threaded
+from qkdfusion.threads import parallel
 
 if TYPE_CHECKING:
     from qkdfusion.conic.program import Program
@@ -121,24 +121,21 @@ def conditional_entropy(
     nodes = nodes_of(m)
     groups: Sequence[Nodes | None] = nodes.split() if per_node and nodes else [nodes]
 
-    try:
-        with single_threaded(settings.threads), parallel(_is_large(problem)):
-            _require_memory(problem, 1 if per_node else 0 if nodes is None else len(nodes.t))
-            reduced = reduce_rows(problem, reductions, symmetries)
-            reduced, interior = reduce_face(reduced, "face" in reductions, settings)
-            share = settings.shared_among(len(groups))
-            candidates = [
-                run_conic(reduced, group, interior.point, share, solver, form)
-                if group and solver != "builtin" and reduced.branches
-                else run_builtin(reduced, group, interior.point, share)
-                for group in groups
-            ]
-            brackets = [_bracket(problem, reduced, *pair) for pair in zip(groups, candidates, strict=True)]
-            lower, upper = (float(sum(ends)) for ends in zip(*brackets, strict=True))
-            dual = _joined(m, reduced, candidates)
-            multipliers, constant = _affine_bound(problem, reduced, dual, candidates[0].state)
-    except np.linalg.LinAlgError as error:
-        raise SolverError(f"The linear algebra broke down ({error}). Try another solver or level.") from None
+    with numerical_work(settings.threads), parallel(_is_large(problem)):
+        _require_memory(problem, 1 if per_node else 0 if nodes is None else len(nodes.t))
+        reduced = reduce_rows(problem, reductions, symmetries)
+        reduced, interior = reduce_face(reduced, "face" in reductions, settings)
+        share = settings.shared_among(len(groups))
+        candidates = [
+            run_conic(reduced, group, interior.point, share, solver, form)
+            if group and solver != "builtin" and reduced.branches
+            else run_builtin(reduced, group, interior.point, share)
+            for group in groups
+        ]
+        brackets = [_bracket(problem, reduced, *pair) for pair in zip(groups, candidates, strict=True)]
+        lower, upper = (float(sum(ends)) for ends in zip(*brackets, strict=True))
+        dual = _joined(m, reduced, candidates)
+        multipliers, constant = _affine_bound(problem, reduced, dual, candidates[0].state)
 
     upper = max(min(upper, largest_entropy(reduced.branches)), 0.0)
     lower = min(max(lower - _FACE_ALLOWANCE * len(reduced.exposing), 0.0), upper)
@@ -265,7 +262,7 @@ def assemble(
     reductions = checked_reductions(reductions)
     if nodes is None:
         raise InputError("m = inf is no SDP, so it cannot be assembled or exported. Give a finite m.")
-    with single_threaded():
+    with numerical_work():
         _require_memory(problem, 0)
         reduced = reduce_rows(problem, reductions, symmetries)
         if "face" in reductions and reduced.constraints.is_exact.any():
@@ -280,7 +277,7 @@ def strict_feasibility(problem: Problem) -> float:
 
     It is positive when a full-rank state fits, zero on a face, and negative when no state fits.
     """
-    with single_threaded():
+    with numerical_work():
         _require_memory(problem, 0)
         reduced = reduce_rows(problem, REDUCTIONS)
         interior = find_interior(reduced.constraints, reduced.is_real, Settings(), exact=True)

@@ -9,12 +9,11 @@ from qkdfusion.operators import Dense, Factored, Operators
 from qkdfusion.problem import Problem, constraints_of
 from qkdfusion.reduction.pipeline import REDUCTIONS, reduce_face, reduce_rows
 from qkdfusion.reduction.symmetry import orbit_sizes
-from qkdfusion.settings import Settings
+from qkdfusion.settings import Settings, numerical_work
 from qkdfusion.solvers.builtin.minimise import minimise
 from qkdfusion.solvers.builtin.objective import Linear
 from qkdfusion.solvers.builtin.path import Point
 from qkdfusion.solvers.memory import require_builtin_memory
-from qkdfusion.threads import single_threaded
 
 
 def _on_each_block(operators: Operators, blocks: int) -> Operators:
@@ -33,7 +32,7 @@ def guessing_probability(problem: Problem) -> float:
     given, settings = constraints_of(problem), Settings(tolerance=1e-8)
     if problem.key is None:
         raise InputError("The guessing probability needs a key POVM, and this problem is in Kraus form.")
-    with single_threaded():
+    with numerical_work():
         reduced, interior = reduce_face(reduce_rows(problem, REDUCTIONS), True, settings)
         elements = reduced.branches[0].povm()
         # The σ_a are the diagonal blocks of one matrix. An orbit of outcomes needs only one of them.

@@ -16,12 +16,11 @@ from qkdfusion.problem import Problem
 from qkdfusion.protocols.protocol import Protocol, class_operators
 from qkdfusion.protocols.subspaces import SubspaceProtocol, inner_protocols
 from qkdfusion.quadrature import checked_level
-from qkdfusion.settings import Settings
+from qkdfusion.settings import Settings, numerical_work
 from qkdfusion.solvers.backends import require_solver
 from qkdfusion.solvers.memory import require_builtin_memory
 from qkdfusion.statistics.counts import Counts, error_correction_cost, tables_for
 from qkdfusion.statistics.regions import Region, Request, region_problem
-from qkdfusion.threads import single_threaded
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +124,7 @@ def key_rate(
     if isinstance(protocol, Protocol) and not in_subspaces:  # Even checking a large state takes a while.
         nodes = 0 if m == math.inf else 1 if options.get("per_node") else int(m) - 1
         require_builtin_memory(class_operators(protocol), math.prod(protocol.dimensions), nodes)
-    with single_threaded(settings.threads):
+    with numerical_work(settings.threads):
         for case in cases_of(protocol, data, request, settings):
             remaining: Options = {**options, "time_limit": settings.seconds_left}
             bound = conditional_entropy(case.problem, m, solver, **remaining)

@@ -3,12 +3,16 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+from numpy.linalg import LinAlgError
+
 from qkdfusion import checks
-from qkdfusion.errors import InputError
+from qkdfusion.errors import InputError, SolverError
+from qkdfusion.threads import single_threaded
 
 _FINEST = 1e-9  # Where a relative tolerance gives up, so that a value of zero can be reached.
 
@@ -82,3 +86,13 @@ def checked_settings(
         progress=progress,
         verbose=bool(verbose),
     )
+
+
+@contextmanager
+def numerical_work(threads: int | None = None) -> Iterator[None]:
+    """Around every public computation: BLAS threads under control, and a breakdown as a typed error."""
+    try:
+        with single_threaded(threads):
+            yield
+    except LinAlgError as error:
+        raise SolverError(f"The linear algebra broke down ({error}). Try another solver or level.") from None

@@ -176,6 +176,17 @@ def test_a_row_too_close_to_the_identity_is_not_passed_off_as_met():
     )
 
 
+@pytest.mark.parametrize("call", [qf.conditional_entropy, qf.assemble, qf.strict_feasibility, qf.guessing_probability])
+def test_a_breakdown_is_a_typed_error(monkeypatch, call):
+    def fail(matrix):
+        raise np.linalg.LinAlgError("no convergence")
+
+    problem = small_problem(0)
+    monkeypatch.setattr(np.linalg, "eigh", fail)
+    with pytest.raises(qf.SolverError, match="no convergence"):
+        call(problem)
+
+
 def test_a_call_leaves_no_trace(capfd):
     arguments, _ = small_case(0, "ellipsoid")
     before, random = copy.deepcopy(arguments), pickle.dumps(np.random.get_state())  # noqa: NPY002

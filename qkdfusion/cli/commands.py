@@ -77,7 +77,7 @@ def solve(given: SimpleNamespace) -> None:
 
 def _exported_problems(given: SimpleNamespace) -> tuple[list["qf.Problem"], list[float], list[str]]:
     from qkdfusion.rate import cases_of
-    from qkdfusion.settings import Settings
+    from qkdfusion.settings import Settings, numerical_work
     from qkdfusion.statistics.regions import Request
 
     if given.protocol not in PROTOCOLS:
@@ -88,7 +88,7 @@ def _exported_problems(given: SimpleNamespace) -> tuple[list["qf.Problem"], list
         return [qf.read_problem(given.protocol)], [1.0], []
     protocol, data = inputs.protocol_and_data(given)
     request = Request.checked(*inputs.region_options(given, protocol.dimensions[0]).values())
-    with progress_display() as progress:
+    with progress_display() as progress, numerical_work():
         cases = list(cases_of(protocol, data, request, Settings(progress=progress)))
     if not cases:
         raise InputError("No round falls inside a subspace, so there is nothing to export.")
