@@ -21,6 +21,11 @@ _LARGEST = 1e100  # Squares of larger numbers come close to overflow.
 def _densified(value: Any, name: str) -> Any:
     if sparse.issparse(value):
         require_memory(48.0 * math.prod(value.shape), f"`{name}` as a dense array", "Use a smaller system.")
+        if value.format in ("csr", "csc"):  # SciPy trusts these indices, and crashes on wrong ones.
+            indices, starts = value.indices, value.indptr
+            side = value.shape[-1 if value.format == "csr" else 0]
+            if (np.diff(starts) < 0).any() or starts[-1] > len(indices) or ((indices < 0) | (indices >= side)).any():
+                raise InputError(f"`{name}` is a sparse matrix with invalid indices. Build or save it again.")
         return value.toarray()
     return value
 

@@ -1,21 +1,18 @@
 """NumPy and MATLAB files, with their sizes checked before anything is allocated."""
 
 import math
-import struct
 import warnings
 import zipfile
-import zlib
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from qkdfusion.errors import InputError
+from qkdfusion.files.matlab import check_matlab
 from qkdfusion.files.paths import require_size
 from qkdfusion.limits import MAX_UNPACKED_BYTES
 from qkdfusion.linalg import Array
-
-_COMPRESSED = 15  # MATLAB's tag for a zlib stream.
 
 
 def _read_npy(stream: IO[bytes], limit: int) -> Array:
@@ -51,27 +48,11 @@ def load_npz(file: Path) -> dict[str, Array]:
     return arrays
 
 
-def _require_small_mat(file: Path) -> None:
-    require_size(file.stat().st_size, MAX_UNPACKED_BYTES)
-    with file.open("rb") as stream:
-        header, total = stream.read(128), 0
-        if b"MATLAB 7.3" in header:
-            raise InputError("MATLAB's format 7.3 is not read. Save it again with save(..., '-v7').")
-        if header[126:] not in (b"IM", b"MI"):
-            raise InputError("It is not a MATLAB file of format 5 to 7. Save it with save(..., '-v7').")
-        while len(tag := stream.read(8)) == 8:
-            kind, size = struct.unpack("<II" if header[126:] == b"IM" else ">II", tag)
-            end, unpacker = stream.tell() + size, zlib.decompressobj()
-            while kind == _COMPRESSED and (piece := stream.read(min(end - stream.tell(), 2**14))):
-                total += len(unpacker.decompress(piece))
-                require_size(total, MAX_UNPACKED_BYTES)
-            stream.seek(end)
-
-
 def load_mat(file: Path) -> dict[str, Any]:
     from scipy.io import loadmat, whosmat
 
-    _require_small_mat(file)
+    require_size(file.stat().st_size, MAX_UNPACKED_BYTES)
+    check_matlab(file.read_bytes(), MAX_UNPACKED_BYTES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         sizes = [8 * math.prod(shape) for _, shape, kind in whosmat(file) if kind != "sparse"]

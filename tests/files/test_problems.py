@@ -75,6 +75,19 @@ def test_every_truncation_is_an_input_error(tmp_path, suffix):
             qf.read_problem(file)
 
 
+def test_no_damaged_byte_crashes_the_matlab_reader(tmp_path):
+    file, rng, refused = tmp_path / "problem.mat", np.random.default_rng(0), 0
+    savemat(file, {"key": Z, "Gamma": cell_array([np.eye(2), sparse.csc_matrix(Z[0])]), "gamma": [1, 0.5]})
+    content = file.read_bytes()
+    for place in range(128, len(content)):
+        file.write_bytes(content[:place] + rng.bytes(1) + content[place + 1 :])
+        try:
+            assert qf.read_problem(file).dimension == 2
+        except qf.InputError:
+            refused += 1
+    assert refused > 200
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
