@@ -29,7 +29,7 @@ from qkdfusion.solvers.backends import SOLVERS, Candidate, require_solver, run_b
 from qkdfusion.solvers.builtin.feasibility import find_interior
 from qkdfusion.solvers.builtin.objective import Entropy
 from qkdfusion.solvers.builtin.path import Point
-from qkdfusion.solvers.memory import require_builtin_memory, require_conic_memory
+from qkdfusion.solvers.memory import held_nodes, require_builtin_memory, require_conic_memory
 from qkdfusion.threads import parallel
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def conditional_entropy(
     """
     started = time.monotonic()
     constraints_of(problem)
-    m, reductions = checked_method(m, solver, form, per_node), checked_reductions(reductions)
+    m, reductions = _checked_method(m, solver, form, per_node), checked_reductions(reductions)
     default = 1e-7 if solver == "builtin" else 1e-6
     settings = checked_settings(tolerance, relative_tolerance, default, time_limit, threads, progress, verbose)
     require_solver(solver)
@@ -122,7 +122,7 @@ def conditional_entropy(
     groups: Sequence[Nodes | None] = nodes.split() if per_node and nodes else [nodes]
 
     with numerical_work(settings.threads), parallel(_is_large(problem)):
-        _require_memory(problem, 1 if per_node else 0 if nodes is None else len(nodes.t))
+        _require_memory(problem, held_nodes(m, per_node))
         reduced = reduce_rows(problem, reductions, symmetries)
         reduced, interior = reduce_face(reduced, "face" in reductions, settings)
         share = settings.shared_among(len(groups))
@@ -136,6 +136,7 @@ def conditional_entropy(
         lower, upper = (float(sum(ends)) for ends in zip(*brackets, strict=True))
         dual = _joined(m, reduced, candidates)
         multipliers, constant = _affine_bound(problem, reduced, dual, candidates[0].state)
+        state = reduced.averaged(candidates[0].state.matrix())
 
     upper = max(min(upper, largest_entropy(reduced.branches)), 0.0)
     lower = min(max(lower - _FACE_ALLOWANCE * len(reduced.exposing), 0.0), upper)
@@ -151,7 +152,7 @@ def conditional_entropy(
         iterations=sum(candidate.steps for candidate in candidates),
         reductions=reduced.names,
         warnings=warnings,
-        state=reduced.averaged(candidates[0].state.matrix()),
+        state=state,
         multipliers=multipliers,
         intercept=constant,
         problem=problem,
@@ -159,7 +160,7 @@ def conditional_entropy(
     )
 
 
-def checked_method(m: Any, solver: Any, form: Any, per_node: bool) -> float:
+def _checked_method(m: Any, solver: Any, form: Any, per_node: bool) -> float:
     """The level, if it goes together with the other choices."""
     level = checked_level(m)
     checks.choice(solver, "solver", SOLVERS)
@@ -173,7 +174,7 @@ def check_options(m: Any, solver: Any, options: Options) -> Settings:
     """Refuse now what `conditional_entropy` would refuse after other long work."""
     if unknown := sorted(set(options) - set(Options.__annotations__)):
         raise InputError(f"The options {unknown} are not known here. Check their spelling, or leave them out.")
-    checked_method(m, solver, options.get("form", "compact"), options.get("per_node", False))
+    _checked_method(m, solver, options.get("form", "compact"), options.get("per_node", False))
     checked_reductions(options.get("reductions", ()))
     tolerances = options.get("tolerance"), options.get("relative_tolerance"), 1.0
     return checked_settings(

@@ -18,7 +18,7 @@ from qkdfusion.protocols.subspaces import SubspaceProtocol, inner_protocols
 from qkdfusion.quadrature import checked_level
 from qkdfusion.settings import Settings, numerical_work
 from qkdfusion.solvers.backends import require_solver
-from qkdfusion.solvers.memory import require_builtin_memory
+from qkdfusion.solvers.memory import held_nodes, require_builtin_memory
 from qkdfusion.statistics.counts import Counts, error_correction_cost, tables_for
 from qkdfusion.statistics.regions import Region, Request, region_problem
 
@@ -122,7 +122,7 @@ def key_rate(
     warnings: list[str] = []
     in_subspaces = isinstance(protocol, SubspaceProtocol)
     if isinstance(protocol, Protocol) and not in_subspaces:  # Even checking a large state takes a while.
-        nodes = 0 if m == math.inf else 1 if options.get("per_node") else int(m) - 1
+        nodes = held_nodes(m, options.get("per_node", False))
         require_builtin_memory(class_operators(protocol), math.prod(protocol.dimensions), nodes)
     with numerical_work(settings.threads):
         for case in cases_of(protocol, data, request, settings):

@@ -16,6 +16,7 @@ from qkdfusion.solvers.builtin.feasibility import made_feasible
 from qkdfusion.solvers.builtin.minimise import minimise
 from qkdfusion.solvers.builtin.objective import Entropy
 from qkdfusion.solvers.builtin.path import Point
+from qkdfusion.solvers.memory import require_conic_memory
 
 SOLVERS = ("builtin", "mosek", "clarabel", "scs")
 
@@ -48,7 +49,6 @@ def run_builtin(reduced: Reduced, nodes: Nodes | None, inside: Point, settings: 
 def run_conic(reduced: Reduced, nodes: Nodes, inside: Point, settings: Settings, solver: str, form: str) -> Candidate:
     from qkdfusion.conic.assembly import build
     from qkdfusion.conic.forms import Form
-    from qkdfusion.solvers.memory import require_conic_memory
 
     layout = Form.of(reduced, nodes, form)
     require_conic_memory(layout, solver)

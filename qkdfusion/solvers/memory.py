@@ -1,5 +1,6 @@
 """What a solve will need, estimated from its sizes alone."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,11 @@ if TYPE_CHECKING:
     from qkdfusion.conic.forms import Form
 
 _FEWER_ROWS = "Use fewer constraints (--statistics differences or agreement, or fewer --settings), or a smaller d."
+
+
+def held_nodes(m: float, per_node: bool) -> int:
+    """How many nodes' matrices the built-in solver holds at once."""
+    return 0 if m == math.inf else 1 if per_node else int(m) - 1
 
 
 def builtin_bytes(dimension: int, key_rows: int, nodes: int, rows: int, vectors: int) -> float:
