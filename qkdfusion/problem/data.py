@@ -11,7 +11,7 @@ from qkdfusion.errors import InputError
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.support import checks
-from qkdfusion.support.linalg import Array
+from qkdfusion.support.linalg import Array, block_diagonal
 
 # What survives a few operations in half and in single precision, by the bytes of one real number.
 _IMPLIED_DIGITS = {2: 3, 4: 6}
@@ -143,22 +143,28 @@ def _checked_covariance(covariance: Any, placing: sparse.csr_array) -> Array | s
             f"`covariance` is not positive definite: variance {variances.argmin()} is {variances.min():g}. "
             "Give every value a positive variance, name the row in `exact`, or use intervals."
         )
-    scale = sparse.diags_array(variances**-0.5)
-    if abs(scale @ (matrix - matrix.T) @ scale).max() > checks.ROUNDING:
+    defect, deviations = sparse.csr_array(matrix - matrix.T), np.sqrt(variances)
+    if (np.abs(defect.data) > checks.ROUNDING * deviations[_rows_of(defect)] * deviations[defect.indices]).any():
         raise InputError("`covariance` is not symmetric. Check it, or pass (C + Cᵀ) / 2.")
     return (matrix + matrix.T) / 2
+
+
+def _rows_of(matrix: sparse.csr_array) -> Array:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def _block_cholesky(covariance: Array | sparse.csr_array) -> sparse.csr_array:
     """L with L Lᵀ = covariance, found diagonal block by diagonal block."""
     matrix = sparse.csr_array(covariance)
+    matrix.sum_duplicates()
     last_column = np.maximum.accumulate(np.maximum.reduceat(matrix.indices, matrix.indptr[:-1]))
     ends = np.flatnonzero(last_column == np.arange(len(last_column))) + 1
     if len(ends) == len(last_column):
         return sparse.diags_array(np.sqrt(matrix.diagonal()), format="csr")
-    factors = []
+    factors, rows = [], _rows_of(matrix)
     for start, end in zip([0, *ends[:-1]], ends, strict=True):
-        block = matrix[start:end, start:end].toarray()
+        block, entries = np.zeros((end - start,) * 2), slice(matrix.indptr[start], matrix.indptr[end])
+        block[rows[entries] - start, matrix.indices[entries] - start] = matrix.data[entries]
         try:
             factor = np.linalg.cholesky(block)
         except np.linalg.LinAlgError:
@@ -168,5 +174,5 @@ def _block_cholesky(covariance: Array | sparse.csr_array) -> sparse.csr_array:
                 "`covariance` is not positive definite. If the values are frequencies that sum to one, "
                 "leave out one outcome of each setting."
             )
-        factors.append(sparse.coo_array(factor))
-    return sparse.csr_array(sparse.block_diag(factors, format="csr"))
+        factors.append(factor)
+    return block_diagonal(factors)

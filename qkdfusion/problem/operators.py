@@ -248,6 +248,13 @@ class Factored(Operators):
     def compress(self, isometry: Array) -> Operators:
         return Factored(dagger(isometry) @ self.vectors, self.weights, self.shifts)
 
+    def rows_in(self, basis: Array) -> list[Rows]:
+        if self.weights.shape[1] > 2 * len(self):
+            return super().rows_in(basis)
+        table = self.weights @ packed_projectors(dagger(basis.reshape(self.dimension, -1)) @ self.vectors)
+        table[:, :: self.dimension + 1] += self.shifts[:, None]
+        return [table]
+
     def real_part(self) -> Operators:
         if self.is_real:
             return self
@@ -257,14 +264,7 @@ class Factored(Operators):
         return Factored(vectors[:, kept], sparse.hstack([self.weights] * 2, format="csr")[:, kept], self.shifts)
 
     def matrices(self) -> Array:
-        stack = np.zeros(self.shape, self.vectors.dtype)
-        starts, terms = self.weights.indptr[:-1], np.diff(self.weights.indptr)
-        for count in np.unique(terms[terms > 0]):
-            rows = np.flatnonzero(terms == count)
-            entries = starts[rows, None] + np.arange(count)
-            vectors = self.vectors.T[self.weights.indices[entries]]
-            left, right = (vectors * self.weights.data[entries, None]).swapaxes(1, 2), vectors.conj()
-            stack[rows] = left * right if count == 1 else left @ right
+        stack = projector_sums(self.weights, self.vectors[None])[:, 0]
         np.einsum("kii->ki", stack)[...] += self.shifts[:, None]
         return stack
 
@@ -289,11 +289,44 @@ class Factored(Operators):
     def gram(self) -> Array:
         if self.weights.shape[1] ** 2 > len(self) * self.dimension**2:
             return super().gram()
-        gram = self.weights @ (self.weights @ self._overlaps()).T
-        cross = np.outer(self.weights @ self._squared_lengths() + self.shifts * self.dimension / 2, self.shifts)
-        gram += cross
-        gram += cross.T
+        gram = self._overlaps()
+        if self.has_one_vector_per_row and len(gram) == len(self):
+            gram *= self.weights.data
+            gram *= self.weights.data[:, None]
+        else:
+            gram = np.ascontiguousarray(self.weights @ (self.weights @ gram).T)
+        if self.shifts.any():
+            cross = self.traces - self.shifts * self.dimension / 2
+            gram += np.array([cross, self.shifts]).T @ np.array([self.shifts, cross])
         return gram
+
+    @cached_property
+    def has_one_vector_per_row(self) -> bool:
+        """In order, but for last rows that have none."""
+        count, weights = self.weights.shape[1], self.weights
+        return np.array_equal(weights.indices, np.arange(count)) and np.array_equal(
+            weights.indptr[: count + 1], np.arange(count + 1)
+        )
+
+
+def packed_projectors(vectors: Array) -> Array:
+    """Re + Im of |v⟩⟨v| for v = a + ib is (a + b)aᵀ + (b − a)bᵀ."""
+    a, b = vectors.T.real, vectors.T.imag
+    return (np.stack([a + b, b - a], axis=2) @ np.stack([a, b], axis=1)).reshape(len(a), len(vectors) ** 2)
+
+
+def projector_sums(weights: sparse.csr_array, vectors: Array) -> Array:
+    """Σ_c weights[k, c] |v_c⟩⟨v_c| in each block: from (block, level, c) to (k, block, level, level)."""
+    blocks, side, _ = vectors.shape
+    stack = np.zeros((weights.shape[0], blocks, side, side), vectors.dtype)
+    starts, terms = weights.indptr[:-1], np.diff(weights.indptr)
+    for count in np.unique(terms[terms > 0]):
+        rows = np.flatnonzero(terms == count)
+        entries = starts[rows, None] + np.arange(count)
+        own = vectors.transpose(2, 0, 1)[weights.indices[entries]].swapaxes(1, 2)
+        left, right = (own * weights.data[entries][:, None, :, None]).swapaxes(2, 3), own.conj()
+        stack[rows] = left * right if count == 1 else left @ right
+    return stack
 
 
 def selection(rows: Array, count: int, scales: Array | None = None) -> sparse.csr_array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from qkdfusion.errors import InputError
-from qkdfusion.problem.operators import Factored, Operators, Rows
+from qkdfusion.problem.operators import Factored, Operators, Rows, packed_projectors
 from qkdfusion.support import checks
 from qkdfusion.support.checks import Matrices
 from qkdfusion.support.limits import require_dimension, require_memory
@@ -70,7 +70,7 @@ class Products(Factored):
     @cached_property
     def _projectors(self) -> tuple[Array, Array]:
         """The local projectors in `pack` coordinates, one per row."""
-        return _packed_projectors(self.alice), _packed_projectors(self.bob)
+        return packed_projectors(self.alice), packed_projectors(self.bob)
 
     @cached_property
     def _single_projectors(self) -> tuple[Array, Array]:
@@ -124,18 +124,12 @@ class Products(Factored):
 
     def _overlaps(self) -> Array:
         left, right = (squared_modulus(dagger(local) @ local) for local in (self.alice, self.bob))
-        overlaps = left[:, self.pairs[0]][self.pairs[0]]
-        overlaps *= right[:, self.pairs[1]][self.pairs[1]]
+        overlaps = left.take(self.pairs[0], axis=1).take(self.pairs[0], axis=0)
+        overlaps *= right.take(self.pairs[1], axis=1).take(self.pairs[1], axis=0)
         return overlaps
 
     def _with(self, kept: Array, weights: sparse.csr_array, shifts: Array) -> Factored:
         return Products(self.alice, self.bob, self.pairs[:, kept], weights, shifts)
-
-
-def _packed_projectors(vectors: Array) -> Array:
-    """Re + Im of |v⟩⟨v| for v = a + ib is (a + b)aᵀ + (b − a)bᵀ."""
-    a, b = vectors.T.real, vectors.T.imag
-    return (np.stack([a + b, b - a], axis=2) @ np.stack([a, b], axis=1)).reshape(len(a), len(vectors) ** 2)
 
 
 def paired_columns(left: Array, right: Array) -> Array:

@@ -44,7 +44,7 @@ def independent_rows(constraints: Constraints, extents: Array, is_preferred: Arr
         extents, traces = np.ones(len(rows)), rows.operators.traces
     threshold = _DEPENDENT * max(1.0, len(rows) / 30) * max(1.0, float(np.abs(traces).max()) ** 2 / n)
     factor, kept = _tiered_cholesky(gram, 2 * (np.log(extents) // np.log(_TIER)) + is_preferred[exact], threshold)
-    dropped, conflicts = np.setdiff1d(np.arange(len(rows)), kept, assume_unique=True), []
+    dropped, conflicts = np.flatnonzero(np.bincount(kept, minlength=len(rows)) == 0), []
     if dropped.size:
         coefficients = solve_triangular(factor[kept], factor[dropped].T, lower=True, trans=1, check_finite=False)
         centre = rows.centre / extents
@@ -81,7 +81,7 @@ def _tiered_cholesky(gram: Array, tiers: Array, threshold: float) -> tuple[Array
             mixtures = solve_triangular(part[kept[-1]], part[later].T, lower=True, trans=1)
             threshold = max(threshold, _MAGNIFIED * float((mixtures**2).sum(axis=0).max()))
         columns.append(part)
-    return np.hstack(columns), np.concatenate(kept)
+    return columns[1] if len(columns) == 2 else np.hstack(columns), np.concatenate(kept)
 
 
 def _breach(rows: Constraints, relation: Array, extents: Array) -> tuple[float, float]:

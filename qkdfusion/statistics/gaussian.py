@@ -6,10 +6,10 @@
 import math
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.special import chdtri, gammainccinv
 
-from qkdfusion.support.linalg import Array
+from qkdfusion.support.linalg import Array, block_diagonal
 
 _TRIALS = 400
 
@@ -22,20 +22,20 @@ def covariance(counts: Array, kept: Array) -> sparse.csr_array:
     """⊕ (diag μ − μμᵀ) / N, where a count of zero is taken as one so that it is not singular."""
     padded = np.maximum(counts, 1.0)
     blocks = [
-        sparse.coo_array((np.diag(mean[use]) - np.outer(mean[use], mean[use])) / total)
+        (np.diag(mean[use]) - np.outer(mean[use], mean[use])) / total
         for mean, use, total in zip(frequencies(padded), kept, padded.sum(axis=1), strict=True)
         if use.any()
     ]
-    return sparse.block_diag(blocks, format="csr")
+    return block_diagonal(blocks)
 
 
 def chi2_radius(parameters: int, alpha: float) -> float:
-    return math.sqrt(chdtri(parameters, alpha))
+    return math.sqrt(scipy.special.chdtri(parameters, alpha))
 
 
 def sampling_free_radius(parameters: int, alpha: float, distance: float) -> float:
     """A radius that holds at least 1 − α of any log-concave posterior whose mode lies at `distance`."""
-    return math.sqrt(distance**2 + 2 * gammainccinv(parameters, alpha))
+    return math.sqrt(distance**2 + 2 * scipy.special.gammainccinv(parameters, alpha))
 
 
 def simulated_coverage(counts: Array, kept: Array, radius: float, seed: int) -> tuple[float, float]:

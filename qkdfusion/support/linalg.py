@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import cheev, get_lapack_funcs, ssyev
 
@@ -61,6 +62,15 @@ def graded_lowest(stack: Array, accuracy: float = 0.0) -> float:
             )
             floors[index] = max(floors[index], shift + 1 / np.linalg.eigvalsh(inverse @ dagger(inverse))[-1])
     return float(floors.min())
+
+
+def block_diagonal(blocks: list[Array]) -> sparse.csr_array:
+    """Of dense squares. SciPy's routine makes a sparse matrix of each first, which small problems notice."""
+    ends = np.cumsum([len(block) for block in blocks])
+    columns = [end - len(block) + block.nonzero()[1] for block, end in zip(blocks, ends, strict=True)]
+    starts = np.cumsum(np.concatenate([[0], *(np.count_nonzero(block, axis=1) for block in blocks)]))
+    entries = np.concatenate([block[block != 0] for block in blocks])
+    return sparse.csr_array((entries, np.concatenate(columns), starts), (ends[-1], ends[-1]))
 
 
 def components(links: Array) -> Array:

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
 import qkdfusion as qf
 from qkdfusion.problem.operators import Dense
 from qkdfusion.problem.products import Products
 from qkdfusion.problem.sparse import Sparse
 from qkdfusion.reduction.storage import cheapest_form
-from qkdfusion.support.linalg import hermitian_part
+from qkdfusion.support.linalg import block_diagonal, hermitian_part, pack
 from scripts.campaign import gaussian, projectors, random_povm, unitary
 from tests.cases import expectations, generic_state, near
 
@@ -43,8 +43,22 @@ def test_every_storage_acts_as_its_matrices(kind):
     assert stored.combine(shifts) == near(np.tensordot(shifts, dense, 1), 1e-11)
     assert stored.gram() == near(np.einsum("kij,lji->kl", dense, dense).real, 1e-9)
     assert np.asarray(stored.compress(isometry)) == near(isometry.conj().T @ dense @ isometry, 1e-11)
+    basis = unitary(rng, False, 6)
+    assert stored.rows_in(basis.ravel())[0] == near(pack(basis.conj().T @ dense @ basis), 1e-11)
     assert np.asarray(stored.real_part()) == near(dense.real, 1e-12)
     assert (stored.norms() >= np.linalg.norm(dense, 2, axis=(1, 2))).all()
+
+
+def test_the_gram_matrix_of_one_vector_for_each_row():
+    rng = np.random.default_rng(0)
+    scaled = sparse.diags_array(rng.standard_normal(5), format="csr")
+    stored = qf.rank_one_operators(gaussian(rng, False, 5, 4)).mix(scaled, rng.standard_normal(5))
+    assert stored.has_one_vector_per_row and stored.gram() == near(Dense(np.asarray(stored)).gram(), 1e-11)
+
+
+def test_block_diagonal_matrices_keep_no_zeros():
+    blocks = [np.tril(np.arange(1.0, 10).reshape(3, 3)), np.zeros((1, 1)), np.eye(2)]
+    assert block_diagonal(blocks).nnz == 8 and (block_diagonal(blocks).toarray() == linalg.block_diag(*blocks)).all()
 
 
 def test_dense_product_projectors_are_factored_again():
