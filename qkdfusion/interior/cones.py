@@ -14,6 +14,10 @@ from scipy.linalg.blas import get_blas_funcs
 from qkdfusion.problem.constraints import Constraints, Penalty
 from qkdfusion.support.linalg import Array
 
+# The ball's barrier counts this many times the root of σ's dimension. If it counted once, the iterates would hug its
+# surface from the start, and crawl along it.
+_BALL_WEIGHT = 2
+
 
 class Cone(Protocol):
     point: Array
@@ -153,10 +157,8 @@ class Cube:
 class Ball:
     """(1, u) in the second-order cone, with Nesterov-Todd scaling W: W·dual = W⁻¹·slack."""
 
-    degree = 1
-
-    def __init__(self, point: Array, dual: Array) -> None:
-        self.point, self.dual, self._slack = point, dual, np.append(1.0, point)
+    def __init__(self, point: Array, dual: Array, degree: int = 1) -> None:
+        self.point, self.dual, self._slack, self.degree = point, dual, _joined(1.0, point), degree
         determinants = _determinant(self._slack), _determinant(self.dual)
         if not min(determinants) > 0:
             raise np.linalg.LinAlgError("The iterate has reached the ellipsoid's surface.")
@@ -172,26 +174,26 @@ class Ball:
         head, tail = self.axis[0], sign * self.axis[1:]
         along = tail @ vector[1:]
         rest = vector[1:] + tail * (vector[0] + along / (1 + head))
-        return self.size**sign * np.append(head * vector[0] + along, rest)
+        return self.size**sign * _joined(head * vector[0] + along, rest)
 
     def gap(self, length: float = 0.0, step: Array | None = None, dual_step: Array | None = None) -> float:
         if step is None or dual_step is None:
             return float(self._slack @ self.dual)
-        return float(np.append(1.0, self.point + length * step) @ (self.dual + length * dual_step))
+        return float(_joined(1.0, self.point + length * step) @ (self.dual + length * dual_step))
 
     def aim(self, target: float, predictor: tuple[Array, Array] | None) -> Array:
-        wanted = np.append(target, np.zeros(len(self.point)))
+        wanted = _joined(self.degree * target, np.zeros(len(self.point)))
         if predictor:
-            a, b = self._scale(np.append(0.0, predictor[0]), -1), self._scale(predictor[1], 1)
-            wanted -= np.append(a @ b, a[0] * b[1:] + b[0] * a[1:])
+            a, b = self._scale(_joined(0.0, predictor[0]), -1), self._scale(predictor[1], 1)
+            wanted -= _joined(float(a @ b), a[0] * b[1:] + b[0] * a[1:])
         head = _reflect(self.scaled) @ wanted / _determinant(self.scaled)
-        return self._scale(np.append(head, (wanted[1:] - head * self.scaled[1:]) / self.scaled[0]), -1)
+        return self._scale(_joined(head, (wanted[1:] - head * self.scaled[1:]) / self.scaled[0]), -1)
 
     def force(self, dual: Array) -> Array:
         return dual[1:]
 
     def log_volume(self) -> float:
-        return math.log(_determinant(self._slack)) / 2
+        return self.degree * math.log(_determinant(self._slack)) / 2
 
     def curvature(self, vector: Array, power: float = 1.0) -> Array:
         along = (vector @ self.normal)[..., None] * self.normal
@@ -211,21 +213,28 @@ class Ball:
 
     def dual_step(self, aim: Array, step: Array) -> Array:
         head = -2 * self.axis[0] * (self.axis[1:] @ step) / self.size**2
-        return aim - self.dual - np.append(head, self.curvature(step))
+        return aim - self.dual - _joined(head, self.curvature(step))
 
     def longest_step(self, step: Array, dual_step: Array) -> float:
-        return min(_to_surface(self._slack, np.append(0.0, step)), _to_surface(self.dual, dual_step))
+        return min(_to_surface(self._slack, _joined(0.0, step)), _to_surface(self.dual, dual_step))
 
     def moved(self, length: float, step: Array, dual_step: Array) -> "Ball":
-        return Ball(self.point + length * step, self.dual + length * dual_step)
+        return Ball(self.point + length * step, self.dual + length * dual_step, self.degree)
+
+
+def _joined(head: float, tail: Array) -> Array:
+    """`np.append` takes five times as long."""
+    vector = np.empty(len(tail) + 1)
+    vector[0], vector[1:] = head, tail
+    return vector
 
 
 def _reflect(vector: Array) -> Array:
-    return np.append(vector[0], -vector[1:])
+    return _joined(vector[0], -vector[1:])
 
 
 def _determinant(vector: Array) -> float:
-    length = float(np.linalg.norm(vector[1:]))
+    length = math.sqrt(vector[1:] @ vector[1:])
     return float((vector[0] - length) * (vector[0] + length))
 
 
@@ -240,8 +249,8 @@ def _to_surface(point: Array, step: Array) -> float:
 
 def cone_of(constraints: Constraints, point: Array, complementarity: float) -> Cone:
     if constraints.is_ellipsoid and constraints.has_region:
-        slack = np.append(1.0, point)
-        return Ball(point, complementarity * _reflect(slack) / _determinant(slack))
+        slack, degree = _joined(1.0, point), round(_BALL_WEIGHT * constraints.operators.dimension**0.5)
+        return Ball(point, degree * complementarity * _reflect(slack) / _determinant(slack), degree)
     if not constraints.has_region:
         return NoRegion()
     return Cube(point, complementarity, constraints.penalty)

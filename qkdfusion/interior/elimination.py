@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from qkdfusion.interior.cones import Cone
+from qkdfusion.interior.flats import Flats, weigh
 from qkdfusion.interior.maps import by_factors
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.operators import Factored
@@ -37,6 +38,7 @@ class Eliminated:
         self.mapping = by_factors(operators, basis.reshape(operators.dimension, -1))
         self.rough, self.is_soft = self.mapping.in_single_precision(), ~constraints.is_exact
         self.curvatures, self.normal, self.surface = cone.split_curvature()
+        self.flats: Flats | None = None  # To be set before the first projection.
 
     def is_cheaper(self) -> bool:
         rows_per_level = len(self.constraints) / self.constraints.operators.dimension
@@ -55,38 +57,40 @@ class Eliminated:
         return multipliers
 
     @cached_property
-    def _exact(self) -> tuple[Array, Array, Array]:
-        """The normal's combination of rows, then the equalities; their operators; and their Schur complement."""
+    def _exact(self) -> tuple[Array, Array, Array, Array]:
+        """The normal's combination of rows, then the equalities; their operators, plain and weighed; and the inverse of
+        their Schur complement."""
         rows = np.arange(len(self.constraints))
         combinations = np.vstack([self._multipliers(self.normal), rows[~self.is_soft, None] == rows])
         table = np.array([self.mapping.adjoint(combination) for combination in combinations])
-        schur = (table * self.weights) @ table.T
+        weighed = np.array([weigh(self.weights, self.flats, row) for row in table])
+        schur = weighed @ table.T
         schur[0, 0] += 1 / (self.surface or 1.0)
-        return combinations, table, schur
+        return combinations, table, weighed, np.linalg.inv(schur)
 
     def project(self, residual: Array, roughly: bool = False) -> tuple[Array, Array, Array]:
-        mapping, (combinations, table, schur) = self.rough if roughly else self.mapping, self._exact
-        on_state, on_region = np.split(residual, [len(self.weights)])
+        mapping, (combinations, table, weighed, inverse) = self.rough if roughly else self.mapping, self._exact
+        on_state, on_region = residual[: len(self.weights)], residual[len(self.weights) :]
         # The normal's part can dwarf the rest, so it never passes through single precision.
         along = self.normal @ on_region
         multipliers = self._multipliers(on_region - along * self.normal)
         on_state = on_state + mapping.adjoint(multipliers) + along * table[0]
-        forces = np.linalg.solve(schur, table @ (self.weights * on_state))
+        forces = inverse @ (weighed @ on_state)
         on_state -= forces @ table
         multipliers += along * combinations[0] - forces @ combinations
 
-        step = self.weights * on_state
+        step = weigh(self.weights, self.flats, on_state)
         offset = self.spread.solve(mapping.forward(step)[self.is_soft].astype(float))
         offset += (table[0] @ step - self.normal @ offset) * self.normal
         return np.append(on_state, forces[0] * self.normal), np.append(step, offset), multipliers
 
     def reach(self, shortfall: Array, step: Array | None = None) -> Array:
-        combinations, table, schur = self._exact
+        combinations, table, weighed, inverse = self._exact
         step = np.zeros(len(self.weights) + len(self.normal)) if step is None else step
-        state, offset = np.split(step, [len(self.weights)])
+        state, offset = step[: len(self.weights)], step[len(self.weights) :]
         missed = combinations @ shortfall - table @ state
         missed[0] += self.normal @ offset
-        return self._completed(state + self.weights * (np.linalg.solve(schur, missed) @ table), shortfall)
+        return self._completed(state + inverse @ missed @ weighed, shortfall)
 
     def _completed(self, state: Array, shortfall: Array) -> Array:
         """With the Δu that meets the soft rows."""

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 
+from qkdfusion.interior.flats import Flats
 from qkdfusion.interior.schur import factored_schur
 from qkdfusion.problem.operators import Factored, Operators
 from qkdfusion.problem.products import Products
@@ -19,6 +20,8 @@ _NONE = np.zeros(0)
 
 
 class Map(Protocol):
+    flats: Flats | None  # What its `schur` adds to the entrywise weights.
+
     def forward(self, vector: Array) -> Array: ...
 
     def adjoint(self, multipliers: Array) -> Array: ...
@@ -32,8 +35,8 @@ class Map(Protocol):
 class ByRows:
     """Through the turned operators themselves, in one table or, where some are sparse, in several."""
 
-    def __init__(self, operators: Operators, basis: Array, weights: Array) -> None:
-        tables, self.weights = operators.rows_in(basis), weights
+    def __init__(self, operators: Operators, basis: Array, weights: Array, flats: Flats | None = None) -> None:
+        tables, self.weights, self.flats = operators.rows_in(basis), weights, flats
         self.parts = list(zip(tables, operators.layout.entry_slices, strict=True))
         if len(tables) > 1 and not any(map(sparse.issparse, tables)):
             self.parts = [(np.concatenate(tables, axis=1), slice(0, len(weights)))]
@@ -46,7 +49,9 @@ class ByRows:
 
     def schur(self, dtype: type) -> Array:
         scaled = [table * np.sqrt(self.weights[where]) for table, where in self.parts]
-        return np.ascontiguousarray(functools.reduce(np.add, [dense(table @ table.T) for table in scaled]), dtype)
+        terms = [dense(table @ table.T) for table in scaled]
+        terms += [self.flats.schur_of(self.table() * self.weights)] if self.flats else []
+        return np.ascontiguousarray(functools.reduce(np.add, terms), dtype)
 
     def in_single_precision(self) -> "ByRows":
         return self
@@ -58,8 +63,11 @@ class ByRows:
 class _ByFactors:
     """Through the operators' own factors, for weights Σ signs·profile·profileᵀ."""
 
-    def __init__(self, operators: Factored, basis: Array, signs: Array, profiles: Array) -> None:
-        self.operators, self.basis, self.signs, self.profiles = operators, basis, signs, profiles
+    def __init__(
+        self, operators: Factored, basis: Array, signs: Array, profiles: Array, flats: Flats | None = None
+    ) -> None:
+        self.operators, self.basis, self.signs, self.profiles, self.flats = operators, basis, signs, profiles, flats
+        self.turned = functools.cache(lambda: operators.vectors.T @ basis.conj())  # The vectors in the basis, as rows.
         self.left, self.right = self._factors()
 
     def _factors(self) -> tuple[Array, Array]:
@@ -77,7 +85,10 @@ class _ByFactors:
         return pack(self.right @ matrix @ self.left)
 
     def schur(self, dtype: type) -> Array:
-        return factored_schur(self.operators, self.basis, self.signs, self.profiles, dtype)
+        schur = factored_schur(self.operators, self.basis, self.turned, self.signs, self.profiles, dtype)
+        if self.flats:
+            self.flats.add_to_schur(schur, self.operators, self.turned(), self.signs, self.profiles)
+        return schur
 
     def in_single_precision(self) -> "_ByFactors":
         twin = copy(self)
@@ -89,7 +100,7 @@ class _ByTurnedVectors(_ByFactors):
     """In real arithmetic: for v = a + ib, the packed |v⟩⟨v| is (a + b)aᵀ + (b − a)bᵀ."""
 
     def _factors(self) -> tuple[Array, Array]:
-        turned = self.operators.vectors.T @ self.basis.conj()
+        turned = self.turned()
         if turned.dtype.kind != "c":
             return turned, turned
         a, b = turned.real, turned.imag
@@ -108,7 +119,9 @@ class _ByTurnedVectors(_ByFactors):
         return flat
 
 
-def by_factors(operators: Factored, basis: Array, signs: Array = _NONE, profiles: Array = _NONE) -> Map:
+def by_factors(
+    operators: Factored, basis: Array, signs: Array = _NONE, profiles: Array = _NONE, flats: Flats | None = None
+) -> Map:
     """Only its `schur` needs the weights."""
     is_large = isinstance(operators, Products) and operators.weights.shape[1] * basis.size > _FEW_VECTORS
-    return (_ByFactors if is_large else _ByTurnedVectors)(operators, basis, signs, profiles)
+    return (_ByFactors if is_large else _ByTurnedVectors)(operators, basis, signs, profiles, flats)

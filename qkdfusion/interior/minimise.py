@@ -14,7 +14,8 @@ from qkdfusion.support.linalg import EPSILON, Array, graded_lowest
 from qkdfusion.support.settings import Settings
 
 _FEASIBLE = 1e-10  # A state fits when it misses no row by more than this share of the row's size.
-_FIRST_GAP = 0.3  # As a share of the objective's size: about how far the start is from the optimum.
+# As shares of the objective's size. A fresh start is central only for a gap as large as the objective itself.
+_FIRST_GAP, _RESTART_GAP = 1.0, 0.3
 _SPARE = 0.7  # Of the tolerance. The rest is for the rounding allowance of the safe bound.
 _LEAST_GAP = 0.1  # Of the tolerance: a smaller gap gains nothing, and costs digits.
 _UNSEEN = 1e-2  # Of the gap: an error in the lower end that does not matter yet.
@@ -33,7 +34,7 @@ class Minimum:
 
 @dataclass(frozen=True, eq=False)
 class Restart:
-    """A first point near the optimum, which need not fit. The gap begins at `share` of the usual one."""
+    """A first point near the optimum, which need not fit. The gap begins in proportion to `share`."""
 
     point: Point
     share: float
@@ -47,13 +48,18 @@ def minimise(
     scale: Scale,
     settings: Settings,
     floor: float = -math.inf,
+    is_cautious: bool = False,
 ) -> Minimum:
     """Close the bracket around the least value, from a full-rank state that fits or nearly fits.
 
-    `floor` is known to lie below that value.
+    `floor` is known to lie below that value. If it `is_cautious`, the gap never runs ahead of the proven bracket.
     """
     if isinstance(start, Restart):
-        share, patience, working = start.share, Patience(start.most_steps), constraints.with_trace()
+        share, patience, working = (
+            start.share * _RESTART_GAP / _FIRST_GAP,
+            Patience(start.most_steps),
+            constraints.with_trace(),
+        )
         start = start.point
     else:
         share, patience, working = 1.0, Patience(), _reachable(constraints, start, scale).with_trace()
@@ -74,7 +80,8 @@ def minimise(
         if upper <= settings.enough or patience.is_spent(upper - lower, now.gap):
             break
         goal = settings.goal(max(lower, floor) if math.isfinite(lower) else 0.0)
-        now = path.step(now, max(_LEAST_GAP * goal, min(now.gap, _GAP_PER_BRACKET * _bracket(now, lower, upper))))
+        bracket = upper - lower if is_cautious else _bracket(now, lower, upper)
+        now = path.step(now, max(_LEAST_GAP * goal, min(now.gap, _GAP_PER_BRACKET * bracket)))
     return Minimum(anchor, multipliers[:-1], state, patience.steps)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from qkdfusion.interior.cones import Cone, cone_of
 from qkdfusion.interior.newton import NewtonSystem
 from qkdfusion.interior.point import Point
+from qkdfusion.interior.preconditioner import Preconditioner
 from qkdfusion.objective.functions import Expansion, Objective
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.support.layout import Layout, packed
@@ -102,7 +103,6 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class _Direction:
-    packed: Array
     state: Array
     slack: Array
     multipliers: Array
@@ -121,6 +121,7 @@ class CentralPath:
     ) -> None:
         self.objective, self.constraints, self.layout = objective, constraints, constraints.operators.layout
         self.size, self.deadline, self.is_graded = size, deadline, is_graded
+        self.preconditioner = Preconditioner(constraints)
 
     def start(self, point: Point, complementarity: float) -> Iterate:
         dtype = float if self.objective.is_real and self.constraints.operators.is_real else complex
@@ -138,7 +139,7 @@ class CentralPath:
             return None
 
     def _step(self, now: Iterate, least_gap: float) -> Iterate:
-        system = NewtonSystem(self.constraints, now.expansion, now.point, now.slack, now.cone, self.deadline)
+        system = NewtonSystem(self.preconditioner, now.expansion, now.point, now.slack, now.cone, self.deadline)
         predictor = self._direction(system, now, 0.0)
         kept = self._kept_share(now, predictor)
         pace = _CAUTIOUS if now.cautious_steps else _FINAL if kept < _NEARLY_EXACT else _BOLD
@@ -191,12 +192,10 @@ class CentralPath:
         cone_aim = cone.aim(complementarity, (predictor.offset, predictor.cone_dual) if predictor else None)
         if self.constraints.has_region:
             right = np.concatenate([right, cone.force(cone_aim) - self.constraints.spread_transposed @ now.multipliers])
-        step, multipliers = system.solve(
-            right, now.shortfall, predictor.packed if predictor else None, self._accuracy(now, target)
-        )
+        step, multipliers = system.solve(right, now.shortfall, self._accuracy(now, target), is_rough=not target)
         state, offset = system.split(step)
         slack = aim - now.slack - layout.hermitian(system.barrier(state))
-        return _Direction(step, state, slack, multipliers, offset, cone.dual_step(cone_aim, offset))
+        return _Direction(state, slack, multipliers, offset, cone.dual_step(cone_aim, offset))
 
     def _accuracy(self, now: Iterate, target: float) -> float:
         if not target:

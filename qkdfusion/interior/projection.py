@@ -11,7 +11,7 @@ from scipy.linalg.blas import dtrsv, strsv
 from scipy.linalg.lapack import dgemqrt, dgeqrt, dpotrf, spotrf
 
 from qkdfusion.interior.cones import Cone
-from qkdfusion.interior.elimination import Eliminated, can_eliminate
+from qkdfusion.interior.flats import Flats, weigh
 from qkdfusion.interior.maps import ByRows, Map, by_factors
 from qkdfusion.interior.schur import low_rank_weights
 from qkdfusion.problem.constraints import Constraints
@@ -21,7 +21,7 @@ from qkdfusion.support.threads import threads_for_factoring
 
 # Below this squared pivot, relative to its diagonal entry, normal equations keep too few digits.
 _SAFE_PIVOT = 1e-10
-_SINGLE_PRECISION_PIVOT = 1e-4
+_SINGLE_PRECISION_PIVOT, _PIVOT_WITH_FLATS = 1e-4, 1e-5  # Flat directions swell the diagonal, and little else.
 # A region keeps the Schur complement well conditioned. A large one is then held in single precision, and its
 # solutions are refined in double.
 SINGLE_PRECISION_ROWS, _SINGLE_SCHUR_PIVOT = 1000, 1e-4
@@ -51,7 +51,7 @@ def _adjoint(mapping: Map, constraints: Constraints, multipliers: Array) -> Arra
     return np.concatenate([image, -(constraints.spread_transposed @ multipliers)]) if constraints.has_region else image
 
 
-class _NormalEquations:
+class NormalEquations:
     """Through the Cholesky factor of the Schur complement C Ω Cᵀ."""
 
     def __init__(
@@ -66,13 +66,13 @@ class _NormalEquations:
             factorise = spotrf if is_single(schur) else dpotrf
             self.factor, failed = factorise(schur.T, lower=False, clean=False, overwrite_a=True)
         self.pivot = 0.0 if failed else float((self.factor.diagonal() ** 2 / diagonal).min())
-        self.rough = mapping.in_single_precision() if self.pivot > _SINGLE_PRECISION_PIVOT else mapping
+        allows_single = self.pivot > (_PIVOT_WITH_FLATS if mapping.flats else _SINGLE_PRECISION_PIVOT)
+        self.rough = mapping.in_single_precision() if allows_single else mapping
 
-    def _weigh(self, vector: Array) -> Array:
+    def _weigh(self, vector: Array, roughly: bool = False) -> Array:
         entries = len(self.weights)
-        if len(vector) == entries:
-            return vector * self.weights
-        return np.concatenate([vector[:entries] * self.weights, self.cone.curvature(vector[entries:], -1)])
+        head = weigh(self.weights, self.mapping.flats, vector[:entries], roughly)
+        return head if len(vector) == entries else np.concatenate([head, self.cone.curvature(vector[entries:], -1)])
 
     def _solve(self, vector: Array) -> Array:
         if not is_single(self.factor):
@@ -82,9 +82,10 @@ class _NormalEquations:
 
     def project(self, residual: Array, roughly: bool = False) -> tuple[Array, Array, Array]:
         mapping = self.rough if roughly else self.mapping
-        multipliers = -self._solve(_forward(mapping, self.constraints, self._weigh(residual)))
+        roughly = mapping is not self.mapping
+        multipliers = -self._solve(_forward(mapping, self.constraints, self._weigh(residual, roughly)))
         residual = residual + _adjoint(mapping, self.constraints, multipliers)
-        return residual, self._weigh(residual), multipliers
+        return residual, self._weigh(residual, roughly), multipliers
 
     def reach(self, shortfall: Array, step: Array | None = None) -> Array:
         if step is None:
@@ -150,17 +151,13 @@ def wants_single_precision(constraints: Constraints) -> bool:
     return len(constraints) >= SINGLE_PRECISION_ROWS and int(constraints.is_exact.sum()) <= 1
 
 
-def step_projector(constraints: Constraints, basis: Array, weights: Array, cone: Cone) -> Projector:
-    """For conjugate gradients, which need no exact solves: without a Schur complement where that is cheaper."""
-    if can_eliminate(constraints):
-        soft = Eliminated(constraints, basis, weights, cone)
-        if soft.is_cheaper():
-            return soft
-    return projector(constraints, basis, weights, cone)
+def projector(
+    constraints: Constraints, basis: Array, weights: Array, cone: Cone, exact: bool = False, flats: Flats | None = None
+) -> Projector:
+    """The cheapest projector that is accurate enough. Unless `exact`, it may change the weights a little.
 
-
-def projector(constraints: Constraints, basis: Array, weights: Array, cone: Cone, exact: bool = False) -> Projector:
-    """The cheapest projector that is accurate enough. Unless `exact`, it may change the weights a little."""
+    Near a face it does without `flats`.
+    """
     operators, count = constraints.operators, len(constraints)
     can_orthogonalise = count * (len(weights) + constraints.spread.shape[1]) <= LARGEST_QR
     mapping: Map | None = None
@@ -171,17 +168,17 @@ def projector(constraints: Constraints, basis: Array, weights: Array, cone: Cone
         if terms := most and low_rank_weights(weights.reshape(side, side), most):
             square = basis.reshape(side, side)
             mapping, used = (
-                by_factors(operators, square, *terms),
+                by_factors(operators, square, *terms, flats),
                 ((terms[1].T * terms[0]) @ terms[1]).ravel(),
             )
     if mapping and wants_single_precision(constraints) and not exact:
-        solver = _NormalEquations(mapping, constraints, used, cone, 0.0, np.float32)
+        solver = NormalEquations(mapping, constraints, used, cone, 0.0, np.float32)
         if solver.pivot > _SINGLE_SCHUR_PIVOT:
             return solver
         del solver
-    mapping = mapping or ByRows(operators, basis, weights)
+    mapping = mapping or ByRows(operators, basis, weights, flats)
     for shift in _SHIFTS:
-        solver = _NormalEquations(mapping, constraints, used, cone, shift)
+        solver = NormalEquations(mapping, constraints, used, cone, shift)
         if solver.pivot > (_SAFE_PIVOT if can_orthogonalise else 0.0):
             return solver
         if can_orthogonalise:

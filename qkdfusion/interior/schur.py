@@ -4,6 +4,7 @@ For Ω = Σ s_r φ_r φ_rᵀ and projectors on vectors v_c, it is Σ s_r |⟨v_c
 the eigenvalues φ_r in σ's eigenbasis. Only the lower triangle is computed.
 """
 
+from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,7 +15,8 @@ from qkdfusion.problem.products import Products, Setting
 from qkdfusion.support.linalg import Array, dagger, from_spectrum, is_single, single
 from qkdfusion.support.threads import run_on_threads
 
-_ENTRYWISE_ERROR = 0.5
+_ENTRYWISE_ERROR = 0.75  # Relative. Conjugate gradients hardly notice it.
+_UNIFORM = 1e-14  # Weights that differ by this share are equal, but for their factorisation's rounding.
 _PANEL, _CACHED_BYTES = 64, 400_000  # Pieces that stay in the cache.
 _CALL = 200  # What a setting costs for each column by being handled at all, in multiplications.
 _KNOWN_BRAS: WeakKeyDictionary[Products, dict[np.dtype, list["_Bras"]]] = WeakKeyDictionary()
@@ -34,17 +36,24 @@ def low_rank_weights(weights: Array, most: int) -> tuple[Array, Array] | None:
     return None
 
 
-def factored_schur(operators: Factored, basis: Array, signs: Array, profiles: Array, dtype: type = float) -> Array:
+def factored_schur(
+    operators: Factored, basis: Array, turned: Callable[[], Array], signs: Array, profiles: Array, dtype: type
+) -> Array:
+    """`turned` gives the operators' vectors in the basis, as rows."""
     weights, count = operators.weights, operators.weights.shape[1]
     # With one vector per row, the rows' weights go into the vectors and no second matrix is needed.
-    is_diagonal = has_one_vector_per_row(operators)
+    is_diagonal = operators.has_one_vector_per_row
+    if is_diagonal and len(signs) == 1 and dtype is float and np.ptp(profiles) <= _UNIFORM * np.abs(profiles).max():
+        gram = operators.gram()
+        gram *= signs[0] * profiles[0, 0] ** 2
+        return gram
     size = len(operators) if is_diagonal else count
     schur: Array = np.zeros((size, size), dtype)
     scales: Array = (weights.data if is_diagonal else np.ones(count)).astype(dtype)
     if isinstance(operators, Products) and _fills_grids(operators):
         _add_by_system(schur, operators, from_spectrum(basis, profiles * np.abs(signs[:, None]) ** 0.5), signs, scales)
     else:
-        _add_by_vector(schur, dagger(basis) @ operators.vectors, profiles, signs, scales)
+        _add_by_vector(schur, turned().T, profiles, signs, scales)
     if not is_diagonal:
         schur = np.tril(schur)
         schur += np.tril(schur, -1).T
@@ -57,14 +66,6 @@ def factored_schur(operators: Factored, basis: Array, signs: Array, profiles: Ar
         schur[-1] += operators.shifts[-1] * cross
         schur[-1, -1] += operators.shifts[-1] * cross[-1]
     return schur
-
-
-def has_one_vector_per_row(operators: Factored) -> bool:
-    """In order, but for last rows that have none."""
-    weights, count = operators.weights, operators.weights.shape[1]
-    return np.array_equal(weights.indices, np.arange(count)) and np.array_equal(
-        weights.indptr[: count + 1], np.arange(count + 1)
-    )
 
 
 def _add_by_vector(schur: Array, rotated: Array, profiles: Array, signs: Array, scales: Array) -> None:

@@ -14,7 +14,7 @@ from qkdfusion.objective.spectra import Spectra
 from qkdfusion.support.linalg import Array, dagger, hermitian_part, is_single, single, squared_modulus
 
 
-def _log_differences(values: Array) -> Array:
+def log_differences(values: Array) -> Array:
     """(log₂ x − log₂ y) / (x − y) for all pairs, without cancellation where x is close to y."""
     x, y = values[..., :, None], values[..., None, :]
     smaller = np.minimum(x, y)
@@ -79,7 +79,7 @@ class RelativeEntropy(_Pinched):
         self.gradient = (self.columns * -log_lam.reshape(len(log_lam), 1, -1)) @ self.rows
         np.einsum("bii->bi", self.gradient)[...] += log_mu
 
-        self.of_state, self.of_key = _log_differences(self.mu), repeats * _log_differences(self.lam)
+        self.of_state, self.of_key = log_differences(self.mu), repeats * log_differences(self.lam)
 
     def _hessian(self, direction: Array) -> Array:
         return self.of_state * direction - self.from_blocks(self.of_key * self.to_blocks(direction))

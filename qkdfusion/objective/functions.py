@@ -24,6 +24,7 @@ class Expansion(Protocol):
     value: float
     gradient: Array
     side: int  # Of the largest matrices that the Hessian multiplies.
+    spectra: Spectra | None  # Where the function is the entropy of one measurement on the variable itself.
 
     def hessian(self, direction: Array) -> Array:
         """A matrix whose Hermitian part is the Hessian applied to `direction`, in that one's precision."""
@@ -61,6 +62,7 @@ class Linear:
 class _Flat:
     def __init__(self, gradient: Array, value: float) -> None:
         self.gradient, self.value, self.side = gradient, value, 0
+        self.spectra: Spectra | None = None
 
     def hessian(self, direction: Array) -> Array:
         return np.zeros_like(direction)
@@ -86,7 +88,7 @@ class Batch:
         """The eigenvectors and eigenvalues of what each term reads."""
         values = eigenvalues[self.levels] * self.shares
         if self.window is None:
-            return np.broadcast_to(basis.reshape(self.shape), (len(values), *self.shape[1:])), values
+            return basis.reshape(self.shape).repeat(len(values), axis=0), values
         return basis[self.window.sources] * (self.window.shares > 0), values
 
     def spectra(self, basis: Array, eigenvalues: Array) -> Spectra:
@@ -158,7 +160,7 @@ class _Composed:
     """A batch's expansion, composed with its Kraus operators and its window."""
 
     def __init__(self, batch: Batch, spectra: Spectra, nodes: Nodes | None) -> None:
-        self.batch, self.kraus = batch, spectra.kraus
+        self.batch, self.spectra, self.kraus = batch, spectra, spectra.kraus
         self.adjoint = None if self.kraus is None else dagger(self.kraus)
         self.own = Quadrature(spectra, nodes, batch.repeats) if nodes else RelativeEntropy(spectra, batch.repeats)
 
@@ -195,6 +197,8 @@ class _Sum:
     def __init__(self, parts: list[_Composed], layout: Layout) -> None:
         self.parts, self.zero = parts, np.zeros(layout.entries)
         self.side = max((part.batch.shape[-1] for part in parts), default=0)
+        is_plain = len(parts) == 1 == len(parts[0].batch.key) and not parts[0].batch.window and parts[0].kraus is None
+        self.spectra = parts[0].spectra if is_plain else None
         self.value = float(sum(part.own.value for part in parts))
         self.gradient = layout.hermitian(self._total([part.pulled(part.own.gradient) for part in parts]))
 

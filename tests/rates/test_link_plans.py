@@ -104,7 +104,8 @@ def decoy(request):
 def strongest(excess, start, unit):
     """The largest excess that a search finds, as a share of `unit`."""
     start = start.ravel() + 0.003 * np.random.default_rng(0).normal(size=start.size)
-    return -minimize(lambda point: -excess(point) / unit, start, method="L-BFGS-B", options={"maxfun": 900}).fun
+    options = {"maxfun": 900, "eps": 1e-6}  # The default difference would drown in the rounding of 1 / (α − 1).
+    return -minimize(lambda point: -excess(point) / unit, start, method="L-BFGS-B", options=options).fun
 
 
 def blocked(link):
