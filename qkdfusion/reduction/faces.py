@@ -54,7 +54,9 @@ def exposed_face(reduced: Reduced, multipliers: Array) -> Face | None:
     exposing = (
         constraints.operators.combine(multipliers).ravel() - (multipliers @ constraints.centre) * layout.identity()
     )
-    values, vectors = layout.spectrum(exposing * scale.entrywise)
+    vectors = layout.spectrum(exposing := exposing * scale.entrywise)[1]
+    # An eigensolver's own values are several roundings off, which is as much as the leak below may be.
+    values = layout.diagonal_of(layout.into(vectors, exposing))
     top, (of_data, of_matrix) = values.max(), _roundings(reduced, multipliers, values.max())
     is_null = np.abs(values) <= of_matrix
     if top <= _CANCELLED * np.abs(multipliers).max() or values.min() < -of_matrix or not is_null.any():

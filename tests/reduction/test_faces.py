@@ -47,6 +47,12 @@ def test_a_face_with_no_zero_among_the_probabilities(d, rank):
     assert -1e-12 <= true_entropy(problem, state) - bound.lower < 1e-7
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_an_eigensolvers_rounding_hides_no_face(seed):
+    problem = qf.mub(5).problem(random_state(np.random.default_rng(seed), False, 25, 1))
+    assert "face" in qf.conditional_entropy(problem, math.inf).reductions
+
+
 def test_faces_are_cut_until_none_is_left():
     """σ₀₀ = 0 hides that σ₁₁ = 0 too, which only the second row says, and only on the first face."""
     second = np.diag([0.0, 1, 0, 0])
