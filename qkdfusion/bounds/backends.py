@@ -49,11 +49,16 @@ def require_solver(solver: str) -> None:
 
 
 def run_builtin(
-    reduced: Reduced, nodes: Nodes | None, inside: Point | Restart, settings: Settings, floor: float = -math.inf
+    reduced: Reduced,
+    nodes: Nodes | None,
+    inside: Point | Restart,
+    settings: Settings,
+    floor: float = -math.inf,
+    is_cautious: bool = False,
 ) -> Candidate:
     objective = Entropy(reduced.terms, reduced.frame, nodes)
     objective.merge_alike_outcomes()
-    found = minimise(objective, reduced.constraints, inside, reduced.scale, settings, floor)
+    found = minimise(objective, reduced.constraints, inside, reduced.scale, settings, floor, is_cautious)
     witnesses = witnesses_at(reduced.whole_terms, reduced.frame, nodes, found.anchor.basis, found.anchor.eigenvalues)
     return Candidate(witnesses, found.multipliers, found.state, found.steps, anchor=found.anchor)
 

@@ -204,7 +204,7 @@ def _fallbacks(bound: Bound, method: Method) -> list[Method]:
     # With room, no row is dropped as dependent, so a state that missed such a row gets another chance too.
     thickness = min(inside.floor, to_edge) * (bound._solution.bracket.misfit <= FITS)
     roomy = [replace(method, room=room).without("face") for room in _ROOMS if thickness < _THIN]
-    return roomy + [method.without("blocks")] * ("blocks" in bound.reductions)
+    return roomy + [method.without("blocks")] * ("blocks" in bound.reductions) + [replace(method, is_cautious=True)]
 
 
 def _better(first: Bound, second: Bound, settings: Settings) -> Bound:

@@ -39,6 +39,7 @@ class Method:
     symmetries: Sequence[Any] = ()
     per_node: bool = False
     room: float = 0.0  # A width for the solver on every row, as a share of its size.
+    is_cautious: bool = False  # Slower steps, which keep further from the boundary.
 
     @property
     def nodes(self) -> Nodes | None:
@@ -124,7 +125,7 @@ def solve(
     candidates = [
         run_conic(reduced, group, interior.point, share, method.solver, method.form)
         if group and method.solver != "builtin" and reduced.terms
-        else run_builtin(reduced, group, restart or interior.point, share, floor)
+        else run_builtin(reduced, group, restart or interior.point, share, floor, method.is_cautious)
         for group in groups
     ]
     brackets = [
