@@ -57,7 +57,7 @@ def _reduced(problem: Problem, method: Method, earlier: Solution) -> Reduced:
         plain, kept = shrink(problem, ()), before.rows.indices
         if len(kept) == before.rows.shape[0] and np.array_equal(plain.given.is_exact, before.given.is_exact):
             return replace(plain.mixed(selection(kept, len(plain.constraints))), names=before.names)
-    return consistent(shrink(problem, method.reductions, method.symmetries))
+    return consistent(shrink(problem, method.reductions, method.symmetries, is_thorough=False))
 
 
 def _point_of(reduced: Reduced, state: Array, offset: Array) -> Point:

@@ -105,7 +105,7 @@ def prepare(
 ) -> tuple[Reduced, Interior]:
     """`given` replaces the problem's constraints."""
     require_search_memory(problem.operators)
-    reduced = shrink(problem, method.reductions, method.symmetries, given)
+    reduced = shrink(problem, method.reductions, method.symmetries, given, is_thorough=method.solver != "builtin")
     require_builtin_memory(reduced.constraints.operators, reduced.key_entries, held_nodes(method.m, method.per_node))
     return fitted(reduced, "face" in method.reductions, settings, method.room)
 

@@ -28,6 +28,9 @@ _DUST = 1e-13  # Entries below this share of the largest are what rounding leave
 _ROUNDS = 2  # Of products. More would let the largest eigenvalues drown the others.
 _SAME_MARK = 1e-11  # For expectations of rows of norm one, in a matrix of norm one.
 _GENERATORS = (3, 8)  # Three random combinations of the classes nearly always generate the algebra.
+# The built-in solver takes less time on such components, with so many entries in all rows, than splitting them would.
+_SMALL_SIDE, _SMALL_TABLE = 12, 40_000
+_QUICK_DIMENSION = 200  # Beyond it, a first look that fails costs too much.
 _ANY_LEVEL = Nodes(np.array([0.37]), np.ones(1), 0.61)  # Every level's gradient lies where this one's does.
 
 
@@ -38,15 +41,31 @@ class Blocks:
     is_real: bool  # Whether the frame's basis and the classes' sums are.
 
 
-def find_blocks(constraints: Constraints, keys: tuple[Key, ...], terms: list[Term], weights: Array) -> Blocks | None:
-    """None if there is nothing to gain. `weights` are those of the levels, on which the rows must have size one."""
-    search, classes = _Search(constraints, keys, terms, weights), RowClasses.of_data(constraints)
+def find_blocks(
+    constraints: Constraints,
+    repeats: Array,
+    keys: tuple[Key, ...],
+    terms: list[Term],
+    weights: Array,
+    is_thorough: bool,
+) -> Blocks | None:
+    """None if there is nothing to gain. `weights` are those of the levels, on which the rows must have size one.
+
+    Each row is the mean of `repeats` rows. Unless it `is_thorough`, the search ends at components that are small.
+    """
+    search, classes = _Search(constraints, keys, terms, weights), RowClasses.of_data(constraints, repeats)
+    is_quick = not is_thorough and search.layout.dimension <= _QUICK_DIMENSION
+    found = (is_quick and search.small_components(classes)) or _in_any_basis(search, classes)
+    return found if found and found.frame.inner.entries < search.layout.entries else None
+
+
+def _in_any_basis(search: "_Search", classes: RowClasses) -> Blocks | None:
     for count in _GENERATORS:
         while True:
             algebra = search.generated(classes, count)
             if algebra is None:
                 return None
-            finer = search.refined(classes, algebra)
+            finer = search.refined(classes, algebra.components, algebra.first)
             if not finer.is_finer_than(classes):
                 break
             classes = finer
@@ -55,7 +74,7 @@ def find_blocks(constraints: Constraints, keys: tuple[Key, ...], terms: list[Ter
             is_real = not any(
                 part is not None and part.dtype.kind == "c" for part in (algebra.first, algebra.second, frame.basis)
             )
-            return Blocks(frame, classes, is_real) if frame.inner.entries < frame.given.entries else None
+            return Blocks(frame, classes, is_real)
     return None
 
 
@@ -126,27 +145,50 @@ class _Search:
             parts.append(part / max(np.abs(part).max(), NEGLIGIBLE**0.5))
         return sum(parts[1:], parts[0])
 
-    def generated(self, classes: RowClasses, count: int) -> _Algebra | None:
-        """None if it is everything."""
-        first, layout = self._combination(classes), self.layout
-        filled = np.flatnonzero(np.abs(first) > _DUST)
+    def _components(self, element: Array) -> Frame:
+        """The sets of levels that neither the element nor the key links."""
+        layout, filled = self.layout, np.flatnonzero(np.abs(element) > _DUST)
         ends = np.divmod(filled, layout.dimension) if layout.is_whole else (layout.rows[filled], layout.columns[filled])
         labels = linked(layout.dimension, *ends)
         if labels.any():
             labels = linked(labels.max() + 1, *labels[self._key_links])[labels]
-        components = Frame.of_components(layout, labels) if labels.any() else Frame.plain(layout)
+        return Frame.of_components(layout, labels) if labels.any() else Frame.plain(layout)
+
+    def small_components(self, classes: RowClasses) -> Blocks | None:
+        """The algebra of all matrices on the components, if they are small and the rows that it tells apart are few."""
+        entries = self.layout.entries
+        while True:
+            total = _without_imaginary_dust(self._combination(classes))
+            components, is_real = self._components(total), total.dtype.kind != "c"
+            outer = components.outer
+            if outer.largest_side > _SMALL_SIDE or classes.count * outer.entries > _SMALL_TABLE:
+                return None
+            if outer.entries > entries:  # The rows that they tell apart have joined some of them.
+                return None
+            entries, element = (
+                outer.entries,
+                outer.unpack(self.rng.standard_normal(outer.entries) / outer.largest_side, is_real),
+            )
+            if components.is_plain or not (finer := self.refined(classes, components, element)).is_finer_than(classes):
+                return Blocks(components, classes, is_real)
+            classes = finer
+
+    def generated(self, classes: RowClasses, count: int) -> _Algebra | None:
+        """None if it is everything."""
+        first, layout = self._combination(classes), self.layout
+        components = self._components(first)
         generators = [components.gathered(first), components.gathered(self._combination(classes))]
-        if not labels.any() and is_irreducible(*(g.reshape(layout.dimension, -1) for g in generators)):
+        if components.is_plain and is_irreducible(*(g.reshape(layout.dimension, -1) for g in generators)):
             return None
         generators += [components.gathered(self._combination(classes)) for _ in range(count - 2)]
         generators = [_without_imaginary_dust(generator) for generator in generators]
         return _Algebra(components, [_unit(components.outer, generator) for generator in generators], self)
 
-    def refined(self, classes: RowClasses, algebra: _Algebra) -> RowClasses:
-        """Part the rows whose expectations differ."""
+    def refined(self, classes: RowClasses, components: Frame, element: Array) -> RowClasses:
+        """Part the rows whose expectations differ in a generic element of the algebra."""
         if classes.is_discrete:
             return classes
-        element = algebra.components.scattered(algebra.first)
+        element = components.scattered(element)
         for row_scales, entry_scales in self.views:
             marks = self.constraints.operators.expect(element * entry_scales if len(self.views) > 1 else element)
             classes = classes.split(marks * row_scales, _SAME_MARK)

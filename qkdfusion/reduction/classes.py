@@ -1,6 +1,6 @@
 """Rows that nothing tells apart, up to sign."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -14,15 +14,19 @@ _SAME_WIDTH = 1e-10  # Relative: a width moves the optimum only in proportion.
 
 @dataclass(frozen=True, eq=False)
 class RowClasses:
-    """Each row's class and sign. The sign is zero for rows whose value and expectations are all zero so far."""
+    """Each row's class and sign. The sign is zero for rows whose value and expectations are all zero so far.
+
+    A row that is the mean of several counts as `repeats` rows, so that a class has the same sum as before merging.
+    """
 
     labels: Array
     signs: Array
+    repeats: Array
 
     @staticmethod
-    def of_data(constraints: Constraints) -> "RowClasses":
+    def of_data(constraints: Constraints, repeats: Array) -> "RowClasses":
         count = len(constraints)
-        classes = RowClasses(np.zeros(count, int), np.zeros(count)).split(constraints.centre, _SAME_VALUE)
+        classes = RowClasses(np.zeros(count, int), np.zeros(count), repeats).split(constraints.centre, _SAME_VALUE)
         if not constraints.has_region:
             return classes
         sizes = [constraints.widths]
@@ -52,7 +56,8 @@ class RowClasses:
         return self._split_by(2 * clusters(values * signs, tolerance) + (signs != 0), signs)
 
     def _split_by(self, labels: Array, signs: Array) -> "RowClasses":
-        return RowClasses(np.unique(self.labels * (labels.max(initial=0) + 1) + labels, return_inverse=True)[1], signs)
+        labels = np.unique(self.labels * (labels.max(initial=0) + 1) + labels, return_inverse=True)[1]
+        return replace(self, labels=labels, signs=signs)
 
     def split_by_region(self, constraints: Constraints, rng: np.random.Generator) -> "RowClasses":
         """Part the rows that an ellipsoid correlates differently with the others."""
@@ -64,16 +69,16 @@ class RowClasses:
 
     def random(self, rng: np.random.Generator) -> Array:
         """Multipliers that are equal within each class."""
-        return rng.standard_normal(self.count)[self.labels] * self.signs
+        return rng.standard_normal(self.count)[self.labels] * self.signs * self.repeats
 
     def means(self) -> sparse.csr_array:
-        return class_means(self.labels, self.signs)
+        return class_means(self.labels, self.signs * self.repeats)
 
 
-def class_means(labels: Array, signs: Array) -> sparse.csr_array:
-    """One row for each label: the mean of its rows, with their signs. Rows of sign zero are left out."""
-    rows = np.flatnonzero(signs)
+def class_means(labels: Array, weights: Array) -> sparse.csr_array:
+    """One row for each label: the mean of its rows, with signed weights. Rows of weight zero are left out."""
+    rows = np.flatnonzero(weights)
     rows = rows[np.argsort(labels[rows], kind="stable")]
-    sizes = np.bincount(labels[rows])
+    sizes, totals = np.bincount(labels[rows]), np.bincount(labels[rows], np.abs(weights[rows]))
     starts = np.concatenate([[0], np.cumsum(sizes[sizes > 0])])
-    return sparse.csr_array((signs[rows] / sizes[labels[rows]], rows, starts), (len(starts) - 1, len(labels)))
+    return sparse.csr_array((weights[rows] / totals[labels[rows]], rows, starts), (len(starts) - 1, len(labels)))

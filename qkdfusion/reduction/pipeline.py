@@ -46,6 +46,7 @@ def shrink(
     symmetries: Sequence[Any] = (),
     given: Constraints | None = None,
     is_scaled: bool = True,
+    is_thorough: bool = True,
 ) -> Reduced:
     """The problem with rows of size one on its own scale, and as small as its symmetries make it.
 
@@ -66,7 +67,9 @@ def shrink(
     is_costly = layout.largest_side >= _COSTLY_SIDE and "blocks" in reductions and not symmetries
     reduced = _on_scale(plain if is_costly else _symmetrised(plain, problem, reductions, symmetries))
     if "blocks" in reductions and layout.dimension > 1:
-        found = find_blocks(reduced.constraints, keys_of(problem), stated, weights)
+        are_orbits = plain.rows.nnz == len(given) and not symmetries and not given.has_region
+        repeats = np.diff(reduced.rows.indptr) if are_orbits else np.ones(len(reduced.constraints))
+        found = find_blocks(reduced.constraints, repeats, keys_of(problem), stated, weights, is_thorough)
         if found and _pays(reduced, found):
             return _in_blocks(reduced, found, "real" in reductions)
     reduced = _on_scale(_symmetrised(plain, problem, reductions, ())) if is_costly else reduced

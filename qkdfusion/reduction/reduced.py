@@ -82,10 +82,15 @@ class Reduced:
         return self.symmetries if self.frame.is_plain and not self.scale.is_graded else []
 
     def mixed(self, rows: sparse.csr_array) -> "Reduced":
-        return replace(self, constraints=self.constraints.mix(rows), rows=rows @ self.rows)
+        return self._with_same_terms(replace(self, constraints=self.constraints.mix(rows), rows=rows @ self.rows))
 
     def named(self, name: str) -> "Reduced":
-        return self if name in self.names else replace(self, names=(*self.names, name))
+        return self if name in self.names else self._with_same_terms(replace(self, names=(*self.names, name)))
+
+    def _with_same_terms(self, other: "Reduced") -> "Reduced":
+        if "whole_terms" in vars(self):
+            vars(other)["whole_terms"] = self.whole_terms
+        return other
 
     def lifted(self, point: Point) -> Array:
         """σ, flat on the user's layout. It is averaged over the symmetries, to meet every row of a merged orbit."""

@@ -6,7 +6,7 @@ from scipy import sparse
 from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.keymap import Term
 from qkdfusion.problem.keys import Key
-from qkdfusion.problem.operators import Factored, Operators, Rows, selection
+from qkdfusion.problem.operators import Factored, Operators, Rows, projector_sums, selection
 from qkdfusion.problem.stacked import Stacked, dense
 from qkdfusion.support.layout import Layout
 from qkdfusion.support.linalg import EPSILON, Array, clusters, components, dagger
@@ -73,7 +73,8 @@ def sector_terms(term: Term, frame: Frame) -> list[Term]:
 def restricted(operators: Operators, frame: Frame, real: bool) -> Operators:
     """The operators with the same expectations in ω as the given ones have in σ."""
     if isinstance(operators, Factored):
-        table = _factored_table(operators, frame)
+        is_quick = frame.inner is frame.outer and operators.weights.nnz * operators.dimension <= _MANY_ENTRIES
+        table = (_table_on_components if is_quick else _factored_table)(operators, frame)
     else:
         table = operators.table()[:, frame.entries]
         if frame.basis is not None:
@@ -81,6 +82,14 @@ def restricted(operators: Operators, frame: Frame, real: bool) -> Operators:
         window = frame.whole_window
         table = table @ selection(window.sources, frame.inner.entries, window.shares)
     return Stacked.from_table(frame.inner, table.real if real else table)
+
+
+def _table_on_components(operators: Factored, frame: Frame) -> Array:
+    outer, vectors, tables = frame.outer, operators.vectors[frame.order], []
+    for (count, side), levels in zip(outer.groups, outer.level_slices, strict=True):
+        sums = projector_sums(operators.weights, vectors[levels].reshape(count, side, vectors.shape[1]))
+        tables.append(sums.reshape(len(operators), count * side * side))
+    return np.hstack(tables) + np.outer(operators.shifts, outer.identity())
 
 
 def _factored_table(operators: Factored, frame: Frame) -> Array:

@@ -7,10 +7,19 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 import qkdfusion as qf
+from qkdfusion.reduction import blocks as search
 from scripts.campaign import gaussian, projectors, random_state, true_entropy, unitary
 from tests.cases import KINDS, NO_BLOCKS, Z, binary_entropy, expectations, generic_state, near, region
 
 SIDES = (2, 3, 2)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def thorough():
+    """These problems are small, so the built-in solver would otherwise stop at their components."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "_QUICK_DIMENSION", 0)
+        yield
 
 
 def sides_of(bound):
