@@ -66,6 +66,7 @@ def test_every_public_name_loads_and_is_documented():
     [
         ("import qkdfusion.cli.main", ["numpy", "scipy"]),
         ("qf.key_rate(qf.mub(2), qf.isotropic(2, 0.9))", ["numba", "mosek", "scs", "clarabel", "flint", "matplotlib"]),
+        ("qf.key_rate(qf.mub(3), qf.isotropic(3, 0.9))", ["scipy.special", "qkdfusion.files"]),
         (
             "import qkdfusion.cli.commands; qf.verify_certificate",
             ["qkdfusion.interior", "qkdfusion.reduction", "numba"],

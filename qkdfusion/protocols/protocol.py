@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -75,6 +75,24 @@ class Protocol:
         return problem_of(self, operators, operators.expect(checks.density_matrix(state, operators.dimension)))
 
     @cached_property
+    def _local_operators(self) -> tuple[Factored, Factored]:
+        _, rows, columns = self.shape
+        hers, his = np.array(self.setting_pairs).T[:, :, None]
+        alice = self._alice.mix(selection((hers * rows + np.arange(rows)).ravel(), len(self._alice)))
+        return alice, self._bob.mix(selection((his * columns + np.arange(columns)).ravel(), len(self._bob)))
+
+    @cached_property
+    def _class_operators(self) -> Operators:
+        if self.statistics == "full":
+            return self._outcomes
+        classes = classes_of(self)
+        if self.statistics == "differences":
+            return self._outcomes.mix(classes)
+        # "Unequal" as 1 − "equal" needs d vectors per setting in place of d².
+        rows = np.arange(classes.shape[0])
+        return self._outcomes.mix(selection(rows - rows % 2, len(rows), 1.0 - 2 * (rows % 2)) @ classes, rows % 2.0)
+
+    @cached_property
     def _outcomes(self) -> Operators:
         """A ⊗ B for each entry of a table of counts."""
         alice, bob = local_operators(self)
@@ -97,10 +115,14 @@ class Protocol:
 
 def local_operators(protocol: Protocol) -> tuple[Factored, Factored]:
     """Alice's and Bob's POVM elements, for each table in order."""
-    _, rows, columns = protocol.shape
-    hers, his = np.array(protocol.setting_pairs).T[:, :, None]
-    alice = protocol._alice.mix(selection((hers * rows + np.arange(rows)).ravel(), len(protocol._alice)))
-    return alice, protocol._bob.mix(selection((his * columns + np.arange(columns)).ravel(), len(protocol._bob)))
+    return protocol._local_operators
+
+
+def with_statistics(protocol: Protocol, statistics: Statistics) -> Protocol:
+    """The same measurements, whose operators need not be built again."""
+    other = replace(protocol, statistics=statistics)
+    vars(other).update(_outcomes=protocol._outcomes, _local_operators=protocol._local_operators)
+    return other
 
 
 def key_of(protocol: Protocol) -> Array:
@@ -174,12 +196,7 @@ def classes_of(protocol: Protocol) -> sparse.csr_array:
 
 def class_operators(protocol: Protocol) -> Operators:
     """The operator of each row of `classes_of`."""
-    classes = classes_of(protocol)
-    if protocol.statistics != "agreement":
-        return protocol._outcomes.mix(classes)
-    # "Unequal" as 1 − "equal" needs d vectors per setting in place of d².
-    rows = np.arange(classes.shape[0])
-    return protocol._outcomes.mix(selection(rows - rows % 2, len(rows), 1.0 - 2 * (rows % 2)) @ classes, rows % 2.0)
+    return protocol._class_operators
 
 
 def checked_settings(settings: Any, total: int) -> tuple[int, ...]:

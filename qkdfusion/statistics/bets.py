@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from qkdfusion.support.linalg import Array
 
@@ -65,10 +65,10 @@ def staked(direction: Array, expected: Array, alpha: float) -> Array:
     all_in = direction / -direction.min()
 
     def excess(log_odds: float) -> float:
-        gains = expit(log_odds) * all_in
+        gains = scipy.special.expit(log_odds) * all_in
         return float(np.vdot(expected, np.log1p(gains) - gains / (1 + gains))) + math.log(alpha)
 
     least, most = _LOG_ODDS
     if excess(least) >= 0:
         return np.zeros(direction.shape)
-    return all_in * expit(brentq(excess, least, most, xtol=1e-3) if excess(most) > 0 else most)
+    return all_in * scipy.special.expit(brentq(excess, least, most, xtol=1e-3) if excess(most) > 0 else most)

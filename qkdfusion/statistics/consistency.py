@@ -5,15 +5,13 @@ deviations. It is at most the true state's, so a test against that one's distrib
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc, chdtri, gammainccinv, rel_entr
+import scipy
 
 from qkdfusion.bounds.likelihood import penalised_entropy
-from qkdfusion.problem.operators import Operators
 from qkdfusion.problem.problem import Problem
-from qkdfusion.protocols.protocol import Protocol, class_operators
+from qkdfusion.protocols.protocol import Protocol, class_operators, with_statistics
 from qkdfusion.statistics.gaussian import frequencies
 from qkdfusion.statistics.smoothing import Tree, merged
 from qkdfusion.support.linalg import Array, dagger
@@ -27,6 +25,7 @@ _ACCURACY = 0.01  # Of a deviance, as a share of the threshold that it is compar
 _FINEST = 1e-10  # Per round: the solver's own accuracy.
 _TIME_SHARE = 0.1  # Of a time limit, for each fit.
 _QUICK_STEPS, _QUICK_SIDE = 10, 700  # Sound counts need about four steps. On larger states, blocks are quicker.
+_CHEAP_STEPS, _CHEAP_SIDE = 25, 64  # On small ones, so many still cost less than the start of the solver.
 _UNUSUAL = 2.5  # Standard deviations. Sound counts near the edge of the states often stray less far.
 _HALF_SPENT, _NEARLY_SPENT = 0.5, 0.8  # Shares of an ellipsoid's squared radius that go on reaching the states.
 _CHECK = "Check the bases, the order of the settings and outcomes, and whether the source drifted."
@@ -41,14 +40,19 @@ def consistency_warnings(protocol: Protocol, tables: Array, settings: Settings, 
     if impossible := tables[tree.white == 0].sum():
         return [_contradiction(f"{impossible:,} of them are outcomes that these measurements never give")]
     model, strains = tree.smooth(tables), []
-    views = [protocol] if protocol.statistics == "agreement" else [replace(protocol, statistics="agreement"), protocol]
+    views = [protocol] if protocol.statistics == "agreement" else [with_statistics(protocol, "agreement"), protocol]
     for view in views:
-        counts = merged(view, tables)
-        limit = _largest_by_chance(counts, merged(view, model))
+        counts, expected = merged(view, tables), merged(view, model)
         strain = _NEARLY_SPENT * radius**2 if view is protocol else math.inf
         if view.statistics == "agreement":
-            strain = min(strain, _HALF_SPENT * chdtri(len(tables), 0.05))
+            strain = min(strain, _HALF_SPENT * scipy.special.chdtri(len(tables), 0.05))
         strain = max(strain, _UNUSUAL**2)
+        harmless = min(_usual(counts, expected), strain)
+        if (deviance := _quick_fit(view, counts, harmless)) < harmless:
+            continue
+        limit = _largest_by_chance(counts, expected)
+        if deviance < min(limit, strain):
+            continue
         deviance = least_deviance(view, counts, _ACCURACY * min(limit, strain), settings, min(limit, strain))
         distance = f"{math.sqrt(deviance):.1f} standard deviations from the nearest state in `{view.statistics}`"
         if deviance > limit:
@@ -77,8 +81,6 @@ def least_deviance(
     """
     seen, rounds = counts > 0, float(counts.sum())
     operators = class_operators(protocol).take(np.flatnonzero(seen))
-    if _quick_fit(operators, counts[seen], frequencies(counts)[seen], enough) < enough:
-        return 0.0
     no_key = np.ones((1, 1, 1))  # Its entropy is zero, which leaves the likelihood.
     fit = penalised_entropy(
         Problem(no_key, operators, frequencies(counts)[seen]),
@@ -92,13 +94,16 @@ def least_deviance(
     return max(2 * rounds * fit.lower, 0.0)
 
 
-def _quick_fit(operators: Operators, counts: Array, observed: Array, enough: float) -> float:
+def _quick_fit(protocol: Protocol, tables: Array, enough: float) -> float:
     """The G² of some state A·A†, from a few gradient steps on A. Most sound counts need no solver after that."""
+    operators, seen = class_operators(protocol), tables.ravel() > 0
     if operators.dimension > _QUICK_SIDE:
         return math.inf
+    counts, observed = tables.ravel()[seen], frequencies(tables).ravel()[seen]
+    operators = operators if seen.all() else operators.take(np.flatnonzero(seen))
     factor: Array = np.eye(operators.dimension) / math.sqrt(operators.dimension)
     least, length, before = math.inf, 1.0, None
-    for _ in range(_QUICK_STEPS):
+    for _ in range(_QUICK_STEPS if operators.dimension > _CHEAP_SIDE else _CHEAP_STEPS):
         trace = np.vdot(factor, factor).real
         chances = operators.expect(factor @ dagger(factor)) / trace
         if not chances.min() > 0:
@@ -115,6 +120,12 @@ def _quick_fit(operators: Operators, counts: Array, observed: Array, enough: flo
     return least
 
 
+def _usual(counts: Array, model: Array) -> float:
+    """A G² that chance certainly gives, known without simulation. A class that expects a count adds one on average."""
+    expected = counts.sum(axis=1, keepdims=True) * frequencies(model)
+    return float(max(np.count_nonzero(expected >= 1) - len(counts), scipy.special.chdtri(1, FALSE_ALARMS)))
+
+
 def _largest_by_chance(counts: Array, model: Array) -> float:
     """The G² that the true state exceeds in a share FALSE_ALARMS of experiments.
 
@@ -123,10 +134,12 @@ def _largest_by_chance(counts: Array, model: Array) -> float:
     rng, deviances = np.random.default_rng(0), np.zeros(_TRIALS)
     for rounds, chances in zip(counts.sum(axis=1), frequencies(model), strict=True):
         drawn = rng.multinomial(int(rounds), chances, _TRIALS)
-        deviances += 2 * (rel_entr(drawn, rounds * chances) - (drawn - rounds * chances)).sum(axis=1)
+        deviances += 2 * (scipy.special.rel_entr(drawn, rounds * chances) - (drawn - rounds * chances)).sum(axis=1)
     mean, variance = deviances.mean(), deviances.var()
-    fitted = variance / mean * gammainccinv(mean**2 / variance, FALSE_ALARMS) if variance > 0 < mean else 0.0
-    return float(max(fitted, chdtri(1, FALSE_ALARMS)))
+    fitted = (
+        variance / mean * scipy.special.gammainccinv(mean**2 / variance, FALSE_ALARMS) if variance > 0 < mean else 0.0
+    )
+    return float(max(fitted, scipy.special.chdtri(1, FALSE_ALARMS)))
 
 
 def share_warnings(inside: Array, totals: Array) -> list[str]:
@@ -136,7 +149,7 @@ def share_warnings(inside: Array, totals: Array) -> list[str]:
     expected = np.outer(counts.sum(axis=1), totals / totals.sum())
     # Pearson's form keeps its level at low counts, where G² overshoots.
     statistic, relations = float(((counts - expected) ** 2 / expected).sum()), (len(counts) - 1) * (len(totals) - 1)
-    if not relations or chdtrc(relations, statistic) >= FALSE_ALARMS:
+    if not relations or scipy.special.chdtrc(relations, statistic) >= FALSE_ALARMS:
         return []
     return [
         _contradiction(

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_solve, solve_triangular
-from scipy.special import chdtrc
 
 from qkdfusion.bounds.memory import require_builtin_memory
 from qkdfusion.problem.operators import Operators
@@ -26,7 +26,7 @@ class Dependence:
 
     @property
     def p_value(self) -> float:
-        return float(chdtrc(self.relations, self.statistic)) if self.relations else 1.0
+        return float(scipy.special.chdtrc(self.relations, self.statistic)) if self.relations else 1.0
 
 
 def first_independent(gram: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ No decoder r(a|b) has a mean surprisal −ln r below H(A|B). That mean is linear
 import math
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from qkdfusion.protocols.protocol import Protocol, key_outcomes
 from qkdfusion.statistics.bets import Bet, HalfSpace, dealt, half_space, staked
@@ -78,7 +78,7 @@ def _largest_entropy(region: HalfSpace, makes_key: Array, possible: Array) -> fl
 
     def bound(log_contrast: float) -> float:
         mu = math.exp(log_contrast) / span
-        return float(max(logsumexp(mu * columns, axis=0).max(), mu * discarded) - mu * region.threshold)
+        return float(max(scipy.special.logsumexp(mu * columns, axis=0).max(), mu * discarded) - mu * region.threshold)
 
     # μ·span is the range of the best decoder's surprisals, in nats.
     best = minimize_scalar(bound, bounds=(math.log(1e-6), math.log(1e3)), method="bounded", options={"xatol": 1e-8})

@@ -7,7 +7,7 @@ frequencies are shrunk towards a plain guess, as far as the marginal likelihood 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from qkdfusion.protocols.protocol import Protocol, classes_of, local_operators, paired_outcomes
 from qkdfusion.support.linalg import Array
@@ -90,7 +90,7 @@ def _fork(
 
 def _prior_strength(counts: Array, plain: Array, totals: Array, clear: float) -> float | None:
     """How many counts the plain guess is worth, or None with under `clear` nats of evidence against it."""
-    counts, plain = counts[counts > 0], plain[counts > 0]
+    counts, plain, gammaln = counts[counts > 0], plain[counts > 0], scipy.special.gammaln
     strengths = 2.0 ** np.arange(1, 4 + np.log2(totals.max() + 1))[:, None]
     evidence = (gammaln(strengths * plain + counts) - gammaln(strengths * plain)).sum(axis=1)
     evidence -= (gammaln(strengths + totals) - gammaln(strengths)).sum(axis=1)

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import rel_entr
+import scipy
 
 from qkdfusion.bounds.likelihood import penalised_entropy
 from qkdfusion.errors import InfeasibleError, SolverError
@@ -121,7 +121,7 @@ class _Bettor:
                 break
             worst, slopes = self._in_tables(fit.probabilities), self._in_tables(fit.multipliers) / rounds
             direction = (slopes - (slopes * worst).sum(axis=1, keepdims=True)) * self.kept
-            excess = float((rounds * rel_entr(model, worst)).sum()) / evidence
+            excess = float((rounds * scipy.special.rel_entr(model, worst)).sum()) / evidence
             if not 0 < excess < math.inf or 1 / _NEAR_ENOUGH < excess < _NEAR_ENOUGH:
                 break
             if excess > 1 and not has_moved:

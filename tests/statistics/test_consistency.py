@@ -17,6 +17,17 @@ def qubit_tables(errors, shots=2000):
     return np.array([[[shots - e, e], [e, shots - e]] for e in errors]) // 2
 
 
+@pytest.mark.parametrize("rounds", [3, 30, 100, 10**4])
+@pytest.mark.parametrize("classes", [2, 9, 100])
+def test_a_usual_deviance_is_one_that_chance_gives(rounds, classes):
+    rng = np.random.default_rng(0)
+    model = rng.dirichlet(np.ones(classes), 6)
+    counts = rng.multinomial(rounds, model).astype(float)
+    usual = consistency._usual(counts, model)
+    assert usual <= consistency._largest_by_chance(counts, model)
+    assert rounds < 10**4 or usual > 0.9 * 6 * (classes - 1)
+
+
 def test_the_deviance_is_that_of_the_likeliest_bell_diagonal_state():
     counts = np.array([[1980, 20], [1980, 20], [1900, 100]])
 

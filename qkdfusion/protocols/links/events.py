@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.special import rel_entr
 
 from qkdfusion.errors import InputError
 from qkdfusion.protocols.links.link import Link, key_cells, key_values, sending_probabilities
@@ -101,5 +101,5 @@ def key_cost(link: Link, table: Array) -> float:
         values = key_values(link, rounds)
         by_value = np.array([joint * (values == value) for value in range(values.max() + 1)])
         known = by_value.sum(axis=1) if rounds.bob_values is None else by_value.sum(axis=(2, 3))
-        total -= rel_entr(known, known.sum(axis=0)).sum() / math.log(2)
+        total -= scipy.special.rel_entr(known, known.sum(axis=0)).sum() / math.log(2)
     return float(total)

@@ -12,7 +12,7 @@ tail mixes the same few distributions of photon number, and a strong pulse's tai
 import math
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+import scipy
 
 from qkdfusion.support.linalg import Array
 
@@ -21,7 +21,7 @@ _TAIL_TERMS = 100  # At the largest intensity, later terms are below 1e-40 of th
 
 
 def _poisson(photons: Array, mean: Array) -> Array:
-    return np.exp(xlogy(photons, mean) - mean - gammaln(photons + 1))
+    return np.exp(scipy.special.xlogy(photons, mean) - mean - scipy.special.gammaln(photons + 1))
 
 
 def _tail_weights(means: Array, first: int) -> Array:
@@ -31,7 +31,7 @@ def _tail_weights(means: Array, first: int) -> Array:
     monomials, product = (powers == 0).astype(float), np.exp(-means) * means**first
     for k, node in enumerate(nodes):
         monomials = np.convolve(monomials, node**powers)[:_TAIL_TERMS]
-        weights[:, k] = product * (monomials @ np.exp(-gammaln(first + k + powers + 1)))
+        weights[:, k] = product * (monomials @ np.exp(-scipy.special.gammaln(first + k + powers + 1)))
         product = product * np.maximum(means - node, 0)
     return weights
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.special import chdtrc, rel_entr
 
 from qkdfusion.errors import InputError
 from qkdfusion.problem.blocks import Block
@@ -73,8 +73,8 @@ def _checked_counts(link: Link, classes: Classes, table: Array) -> Array:
     totals = classes.summed(table) @ classes.membership.T
     expected = totals[:, context] * classes.weights
     freedom = np.count_nonzero(expected) - np.count_nonzero(totals)
-    deviance = 2 * rel_entr(sent, expected).sum()
-    if np.isinf(deviance) or (freedom and chdtrc(freedom, max(deviance, 0)) < _UNLIKELY):
+    deviance = 2 * scipy.special.rel_entr(sent, expected).sum()
+    if np.isinf(deviance) or (freedom and scipy.special.chdtrc(freedom, max(deviance, 0)) < _UNLIKELY):
         worst = np.unravel_index(((sent - expected) ** 2 / (expected + 1)).argmax(), sent.shape)
         raise InputError(
             f"(intensity, signal, setting) = {tuple(map(int, worst))} has {sent[worst]:,.0f} rounds, and the link's "
