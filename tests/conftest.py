@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
-from qkdfusion.cli.main import app
+from qkdfusion.cli.main import program
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None, suppress_health_check=list(HealthCheck)
@@ -15,6 +15,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
+APP = program()
 
 
 @pytest.fixture(scope="session")
@@ -31,7 +32,7 @@ def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(line, code=0):
-        result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
+        result = CliRunner().invoke(APP, line.split(), catch_exceptions=False)
         assert result.exit_code == code, result.output
         fields = json.loads(result.stdout) if "--json" in line and result.stdout else None
         return SimpleNamespace(out=result.stdout, err=result.stderr, json=fields)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+import qkdfusion as qf
 from qkdfusion.cli.options import (
     DataOptions,
     MeasurementOptions,
@@ -18,7 +19,6 @@ from qkdfusion.cli.options import (
 )
 from qkdfusion.errors import InputError, LimitError
 from qkdfusion.files.bases import read_bases, read_state, read_symmetry
-from qkdfusion.files.counts import read_counts
 from qkdfusion.protocols.given import BOB_CHOICES
 from qkdfusion.protocols.names import PROTOCOLS, named_protocol
 from qkdfusion.protocols.protocol import Protocol
@@ -92,7 +92,7 @@ def protocol_and_data(
         raise InputError(f"Give exactly one of {', '.join(f'--{name}' for name in vars(source))}.")
     data: Any
     if isinstance(source, DataOptions) and source.counts is not None:
-        data = read_counts(source.counts, d)
+        data = qf.read_counts(source.counts, d)
         d = int(data.table.shape[1])
     elif source.state is not None:
         data = read_state(source.state)
@@ -112,7 +112,7 @@ def region_options(given: RegionOptions, d: int = 0) -> dict[str, Any]:
             raise InputError("--prior takes V,WIDTH: a visibility, and each probability's standard deviation.")
         prior = isotropic(d, prior[0]), checks.number(prior[1], "WIDTH", 0, 1e6) ** 2
     options = {"region": given.region, "confidence": given.confidence, "radius": number_or_word(given.radius)}
-    calibration = read_counts(given.calibration, d or None) if given.calibration else None
+    calibration = qf.read_counts(given.calibration, d or None) if given.calibration else None
     return options | {"keep": None, "prior": prior, "seed": given.seed, "calibration": calibration}
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -36,15 +36,6 @@ class _Command(_PlainHelp, TyperCommand): ...
 class _Group(_PlainHelp, TyperGroup): ...
 
 
-app = typer.Typer(
-    cls=_Group,
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
-
 def _flat_parameters(function: Callable[..., Any]) -> Iterator[inspect.Parameter]:
     """The function's parameters, with each group of options replaced by its fields."""
     for parameter in inspect.signature(function).parameters.values():
@@ -64,7 +55,7 @@ def _grouped(function: Callable[..., Any], flat: dict[str, Any]) -> dict[str, An
     return arguments
 
 
-def _register(function: Callable[..., int | None]) -> None:
+def _register(app: typer.Typer, function: Callable[..., int | None], has_options: bool) -> None:
     def run(**flat: Any) -> None:
         try:
             code = function(**_grouped(function, flat))
@@ -76,7 +67,7 @@ def _register(function: Callable[..., int | None]) -> None:
             code = _INTERRUPTED
         raise typer.Exit(code or 0)
 
-    parameters = list(_flat_parameters(function))
+    parameters = list(_flat_parameters(function)) if has_options else []
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     app.command(function.__name__, cls=_Command, help=function.__doc__)(run)
@@ -88,7 +79,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _program(
     version: Annotated[
         bool, typer.Option("--version", metavar=" ", callback=_show_version, help="Show the version.")
@@ -97,12 +87,25 @@ def _program(
     """Safe lower bounds on quantum key distribution rates (arXiv:2211.05725)."""
 
 
-for _name in COMMANDS:
-    _register(getattr(import_module(f"qkdfusion.cli.commands.{_name}"), _name))
+def program(names: Sequence[str] = COMMANDS, has_options: bool = True) -> typer.Typer:
+    app = typer.Typer(
+        cls=_Group,
+        callback=_program,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for name in names:
+        _register(app, getattr(import_module(f"qkdfusion.cli.commands.{name}"), name), has_options)
+    return app
 
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # Messages use a few symbols that old code pages lack.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # Building every command's options would add a tenth to a short run.
+    first = sys.argv[1] if len(sys.argv) > 1 else "--help"
+    app = program([first]) if first in COMMANDS else program(has_options=first not in ("-h", "--help", "--version"))
     app(prog_name="qkdfusion")

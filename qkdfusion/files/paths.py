@@ -1,7 +1,6 @@
 """Checking paths, and replacing files in one step."""
 
 import os
-import secrets
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -82,7 +81,7 @@ def writing(path: PathLike, suffixes: Sequence[str]) -> Iterator[Path]:
     file = checked_output(path, suffixes)
     suffix = max((suffix for suffix in suffixes if file.name.lower().endswith(suffix)), key=len)
     # Beside the target: on Windows, a file keeps the private permissions of a temporary folder that it was made in.
-    scratch = file.resolve().with_name(f".qkdfusion-{secrets.token_hex(8)}{suffix}")
+    scratch = file.resolve().with_name(f".qkdfusion-{os.urandom(8).hex()}{suffix}")
     try:
         yield scratch
         with scratch.open("rb+") as written:

@@ -5,7 +5,7 @@ import pytest
 
 from qkdfusion import Progress
 from qkdfusion.cli import display
-from qkdfusion.cli.main import COMMANDS
+from qkdfusion.cli.main import COMMANDS, main, program
 from qkdfusion.cli.messages import say
 
 
@@ -13,6 +13,17 @@ from qkdfusion.cli.messages import say
 def test_short_help_is_help(cli, command):
     text = cli(f"{command} -h").out
     assert text == cli(f"{command} --help").out and "Usage" in text and "<bool>" not in text
+
+
+@pytest.mark.parametrize("line", ["--help", "-h", "--version", "length --help", "rate mub -d 2", "ratee"])
+def test_building_only_the_command_in_use_changes_no_output(capsys, monkeypatch, line):
+    monkeypatch.setattr(sys, "argv", ["qkdfusion", *line.split()])
+    with pytest.raises(SystemExit) as ended:
+        main()
+    short = capsys.readouterr()
+    with pytest.raises(SystemExit) as whole:
+        program()(prog_name="qkdfusion")
+    assert (short, ended.value.code) == (capsys.readouterr(), whole.value.code) and short.out + short.err
 
 
 def test_one_point_is_singular(cli):

@@ -15,7 +15,7 @@ import typer.main
 from typer.testing import CliRunner
 
 import qkdfusion as qf
-from qkdfusion.cli.main import app
+from qkdfusion.cli.main import program
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -72,7 +72,7 @@ def python_surface():
 def command_surface():
     """For each command: its arguments in order, and each flag's default and whether it is required or a switch."""
     surface = {}
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in typer.main.get_command(program()).commands.items():
         options = [p for p in command.params if p.param_type_name == "option"]
         surface[name] = {
             "arguments": [p.nargs for p in command.params if p not in options],
@@ -92,7 +92,7 @@ def shape_of(value):
 def json_surface():
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         shutil.copy(EXAMPLES / "counts.csv", ".")
-        results = {line: CliRunner().invoke(app, [*line.split(), "--json"]) for line in JSON_LINES}
+        results = {line: CliRunner().invoke(program(), [*line.split(), "--json"]) for line in JSON_LINES}
     return {line: shape_of(json.loads(result.stdout)) for line, result in results.items()}
 
 
