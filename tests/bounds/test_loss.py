@@ -136,9 +136,10 @@ def test_a_pure_state_from_badly_conditioned_tomography():
 
 
 def test_a_path_that_nears_the_boundary_too_early_is_followed_again():
-    problem, _, m = campaign.random_problem(2000284)
+    problem, state, m = campaign.random_problem(2000284)
     bound = qf.conditional_entropy(problem, m)
-    assert bound.status == "optimal" and bound.lower == near(qf.conditional_entropy(problem, m, "clarabel").lower, 1e-5)
+    assert bound.status == "optimal" and bound.lower <= campaign.true_entropy(problem, state)
+    assert 0 <= campaign.true_entropy(problem, bound.state) - bound.lower < bound.headroom + 1e-7
 
 
 def test_intervals_that_only_touch_the_states():
