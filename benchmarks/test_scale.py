@@ -20,25 +20,42 @@ from examples import bb84_loss
 qf.key_rate(qf.mub(2), qf.isotropic(2, 0.9))
 {setup}
 times = []
-for _ in range({rounds}):
+print(flush=True)
+for _ in sys.stdin:
     started = time.perf_counter()
     result = {call}
     times.append(time.perf_counter() - started)
+    print(flush=True)
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 value = getattr(result, "key_rate", getattr(result, "lower", None))
 print(json.dumps([statistics.median(times), value, getattr(result, "status", "optimal"), peak]))
 """
 
 
-def run_process(row, column, call, setup="", rounds=1, package=ROOT):
-    """The time is that of the call alone, and the memory that of the whole process."""
+def started(package, call, setup):
     script = f"import sys; sys.path.insert(0, {str(package)!r}); import qkdfusion; sys.path[0] = {str(ROOT)!r}"
-    script += SCRIPT.format(call=call, setup=setup, rounds=rounds)
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT)
-    SECONDS[row, column], value, status, peak = json.loads(output)
-    assert status == "optimal" or column == "baseline"
-    NOTES[row, column] = f", {peak / 1e9:.2f} GB" * (peak > 1.5e8) + ("" if value is None else f", {value:.6g}")
-    NOTES[row, column] += "" if status == "optimal" else f", {status}"
+    script += SCRIPT.format(call=call, setup=setup)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    process = subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, text=True, **pipes)
+    process.stdout.readline()
+    return process
+
+
+def run_process(row, column, call, setup="", rounds=1, baseline=None):
+    """The time is that of the call alone, and the memory that of the whole process.
+
+    A baseline takes turns with it call by call, so that both meet the same changes in the machine's speed.
+    """
+    packages = {column: ROOT} | ({"baseline": baseline.resolve()} if baseline else {})
+    processes = {name: started(package, call, setup) for name, package in packages.items()}
+    for process in [*processes.values()] * rounds:
+        print(file=process.stdin, flush=True)
+        process.stdout.readline()
+    for name, process in processes.items():
+        SECONDS[row, name], value, status, peak = json.loads(process.communicate()[0])
+        assert status == "optimal" or name == "baseline"
+        NOTES[row, name] = f", {peak / 1e9:.2f} GB" * (peak > 1.5e8) + ("" if value is None else f", {value:.6g}")
+        NOTES[row, name] += "" if status == "optimal" else f", {status}"
 
 
 def from_arrays(problem):
@@ -64,9 +81,12 @@ BESIDE_BASELINE = {
     "DMCV_04": ("qf.conditional_entropy(qf.Problem(**given))", "given = arrays('DMCV_04')", 9, False),
     "dprBB84_06": ("qf.conditional_entropy(qf.Problem(**given))", "given = arrays('dprBB84_06')", 1, False),
     "dprBB84 with ten phases": (*from_arrays("qf.Problem(**phase_randomised_bb84(10))"), 1, True),
+    "isotropic d = 3, `full`": (*mub_rate(3, "full", "qf.isotropic(3, 0.9)"), 30, False),
+    "generic overlap, d = 12": ("qf.key_rate(qf.overlap(12), data)", "data = generic_state(12)", 1, True),
     "isotropic d = 16, `full`": (*mub_rate(16, "full", "qf.isotropic(16, 0.9)"), 1, False),
     "isotropic d = 32, `agreement`": (*mub_rate(32, "agreement", "qf.isotropic(32, 0.9)"), 1, True),
-    "pixel d = 3, `full`": (*mub_rate(3, "full", PIXEL.format(3)), 9, False),
+    "pixel d = 3, `full`": (*mub_rate(3, "full", PIXEL.format(3)), 15, False),
+    "pixel d = 5, `differences`": (*mub_rate(5, "differences", PIXEL.format(5)), 15, False),
     "pixel d = 11, `full`": (*mub_rate(11, "full", PIXEL.format(11)), 1, False),
     "pixel d = 19, `differences`": (*mub_rate(19, "differences", PIXEL.format(19)), 1, True),
     "pixel d = 19, `full`": (*mub_rate(19, "full", PIXEL.format(19)), 1, True),
@@ -90,9 +110,8 @@ def test_start_up(measure, line):
 def test_beside_the_baseline(request, row):
     published("experiments")
     call, setup, rounds, is_slow = BESIDE_BASELINE[row]
-    run_process(row, "now", call, setup, rounds)
-    if (baseline := request.config.getoption("--baseline")) and (request.config.getoption("--long") or not is_slow):
-        run_process(row, "baseline", call, setup, rounds, baseline.resolve())
+    baseline = request.config.getoption("--baseline") if request.config.getoption("--long") or not is_slow else None
+    run_process(row, "now", call, setup, rounds, baseline)
 
 
 @pytest.mark.parametrize("row", LARGE)
