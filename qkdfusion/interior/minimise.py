@@ -16,6 +16,7 @@ from qkdfusion.support.settings import Settings
 _FEASIBLE = 1e-10  # A state fits when it misses no row by more than this share of the row's size.
 # As shares of the objective's size. A fresh start is central only for a gap as large as the objective itself.
 _FIRST_GAP, _RESTART_GAP = 1.0, 0.3
+_LATE_PRODUCTS = 25  # What a step near the optimum takes without flat directions. A restart begins with such steps.
 _SPARE = 0.7  # Of the tolerance. The rest is for the rounding allowance of the safe bound.
 _LEAST_GAP = 0.1  # Of the tolerance: a smaller gap gains nothing, and costs digits.
 _UNSEEN = 1e-2  # Of the gap: an error in the lower end that does not matter yet.
@@ -54,6 +55,7 @@ def minimise(
 
     `floor` is known to lie below that value. If it `is_cautious`, the gap never runs ahead of the proven bracket.
     """
+    is_restart = isinstance(start, Restart)
     if isinstance(start, Restart):
         share, patience, working = (
             start.share * _RESTART_GAP / _FIRST_GAP,
@@ -66,6 +68,7 @@ def minimise(
     size = objective.size(start.basis, start.eigenvalues) or 1.0
     misfit = abs(constraints.penalty.value(start.offset)) if constraints.penalty else 0.0
     path = CentralPath(objective, working, size, settings.deadline, scale.is_graded)
+    path.preconditioner.products = _LATE_PRODUCTS * is_restart
     now: Iterate | None = path.start(start, share * (_FIRST_GAP * size + misfit) / scale.layout.dimension)
     lower, upper = -math.inf, math.inf
     anchor, multipliers, state = start, np.zeros(len(working)), start
