@@ -57,19 +57,15 @@ def minimise(
     """
     is_restart = isinstance(start, Restart)
     if isinstance(start, Restart):
-        share, patience, working = (
-            start.share * _RESTART_GAP / _FIRST_GAP,
-            Patience(start.most_steps),
-            constraints.with_trace(),
-        )
+        share, patience, working = start.share * _RESTART_GAP, Patience(start.most_steps), constraints.with_trace()
         start = start.point
     else:
-        share, patience, working = 1.0, Patience(), _reachable(constraints, start, scale).with_trace()
+        share, patience, working = _FIRST_GAP, Patience(), _reachable(constraints, start, scale).with_trace()
     size = objective.size(start.basis, start.eigenvalues) or 1.0
     misfit = abs(constraints.penalty.value(start.offset)) if constraints.penalty else 0.0
     path = CentralPath(objective, working, size, settings.deadline, scale.is_graded)
     path.preconditioner.products = _LATE_PRODUCTS * is_restart
-    now: Iterate | None = path.start(start, share * (_FIRST_GAP * size + misfit) / scale.layout.dimension)
+    now: Iterate | None = path.start(start, share * (size + misfit) / scale.layout.dimension)
     lower, upper = -math.inf, math.inf
     anchor, multipliers, state = start, np.zeros(len(working)), start
     while now is not None:

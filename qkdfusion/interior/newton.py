@@ -20,9 +20,8 @@ _SINGLE_PRECISION_SIDE = 32  # Below it, converting costs more than it saves.
 _SINGLE_PRECISION_RANGE = 1e-13  # Curvatures go as the inverse of an eigenvalue, and their squares must not overflow.
 # A solve that takes longer, or meets a direction this much flatter than it expects, is too ill-conditioned for it.
 _ROUGH_PRODUCTS, _ROUGH_FLATNESS = 120, 1e-4
-_UNFELT = (
-    1e-8  # Of σ's lowest eigenvalue. A shortfall below it is made up afterwards, since it hardly moves the gradient.
-)
+# Of σ's lowest eigenvalue. A shortfall below it is made up afterwards, since it hardly moves the gradient.
+_UNFELT = 1e-8
 
 
 class _Solved(NamedTuple):

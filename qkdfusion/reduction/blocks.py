@@ -165,10 +165,8 @@ class _Search:
                 return None
             if outer.entries > entries:  # The rows that they tell apart have joined some of them.
                 return None
-            entries, element = (
-                outer.entries,
-                outer.unpack(self.rng.standard_normal(outer.entries) / outer.largest_side, is_real),
-            )
+            entries = outer.entries
+            element = outer.unpack(self.rng.standard_normal(entries) / outer.largest_side, is_real)
             if components.is_plain or not (finer := self.refined(classes, components, element)).is_finer_than(classes):
                 return Blocks(components, classes, is_real)
             classes = finer
