@@ -36,7 +36,6 @@ class _Kept:
     basis: Array
     curvatures: Array  # Entrywise, in that basis.
     of_region: Array
-    has_flats: bool
 
 
 class Preconditioner:
@@ -56,8 +55,7 @@ class Preconditioner:
         may_keep = may_keep and point.eigenvalues.min() > _TURNABLE * point.eigenvalues.max()
         if may_keep and self._kept:
             turn, spread = self._change_since(self._kept, point, curvatures, cone)
-            lacks_flats = not self._kept.has_flats and products > self._cost_of_flats(expansion) + self._cost_of_schur
-            if spread < _WIDEST_SPREAD and products * spread**0.5 < self._cost_of_schur and not lacks_flats:
+            if spread < _WIDEST_SPREAD and products * spread**0.5 < self._cost_of_schur:
                 return self._kept.projector, turn
         self._kept = None  # Two complements at once would double the memory.
 
@@ -73,7 +71,7 @@ class Preconditioner:
             return soft, None
         chosen = projector(self.constraints, point.basis, weights, cone, flats=flats)
         if may_keep and isinstance(chosen, NormalEquations):
-            self._kept = _Kept(chosen, point.basis, curvatures, cone.split_curvature()[0], flats is not None)
+            self._kept = _Kept(chosen, point.basis, curvatures, cone.split_curvature()[0])
         return chosen, None
 
     @property
