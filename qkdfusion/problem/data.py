@@ -11,7 +11,7 @@ from qkdfusion.errors import InputError
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.support import checks
-from qkdfusion.support.linalg import Array, block_diagonal
+from qkdfusion.support.linalg import Array, block_diagonal, entry_rows
 
 # What survives a few operations in half and in single precision, by the bytes of one real number.
 _IMPLIED_DIGITS = {2: 3, 4: 6}
@@ -144,13 +144,9 @@ def _checked_covariance(covariance: Any, placing: sparse.csr_array) -> Array | s
             "Give every value a positive variance, name the row in `exact`, or use intervals."
         )
     defect, deviations = sparse.csr_array(matrix - matrix.T), np.sqrt(variances)
-    if (np.abs(defect.data) > checks.ROUNDING * deviations[_rows_of(defect)] * deviations[defect.indices]).any():
+    if (np.abs(defect.data) > checks.ROUNDING * deviations[entry_rows(defect)] * deviations[defect.indices]).any():
         raise InputError("`covariance` is not symmetric. Check it, or pass (C + Cᵀ) / 2.")
     return (matrix + matrix.T) / 2
-
-
-def _rows_of(matrix: sparse.csr_array) -> Array:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def _block_cholesky(covariance: Array | sparse.csr_array) -> sparse.csr_array:
@@ -161,7 +157,7 @@ def _block_cholesky(covariance: Array | sparse.csr_array) -> sparse.csr_array:
     ends = np.flatnonzero(last_column == np.arange(len(last_column))) + 1
     if len(ends) == len(last_column):
         return sparse.diags_array(np.sqrt(matrix.diagonal()), format="csr")
-    factors, rows = [], _rows_of(matrix)
+    factors, rows = [], entry_rows(matrix)
     for start, end in zip([0, *ends[:-1]], ends, strict=True):
         block, entries = np.zeros((end - start,) * 2), slice(matrix.indptr[start], matrix.indptr[end])
         block[rows[entries] - start, matrix.indices[entries] - start] = matrix.data[entries]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from qkdfusion.problem.operators import Dense, Operators, signs_of_spectra
 from qkdfusion.support.layout import Layout
-from qkdfusion.support.linalg import Array, dagger, squared_modulus
+from qkdfusion.support.linalg import Array, dagger, entry_rows, squared_modulus
 
 
 class Sparse(Operators):
@@ -16,7 +16,7 @@ class Sparse(Operators):
     def __init__(self, entries: sparse.csr_array, side: int) -> None:
         self.entries, self.dimension, self.layout = entries, side, Layout.whole(side)
         self.is_real = entries.dtype.kind != "c"
-        self._owners = np.repeat(np.arange(len(self)), np.diff(entries.indptr))
+        self._owners = entry_rows(entries)
         self._rows, self._columns = np.divmod(entries.indices, side)
 
     @staticmethod

@@ -12,7 +12,7 @@ from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.keymap import Term
 from qkdfusion.reduction.restriction import component_terms, sector_terms
 from qkdfusion.reduction.symmetry import Symmetry, group_average
-from qkdfusion.support.linalg import Array
+from qkdfusion.support.linalg import Array, entry_rows
 
 _SUBSTANTIAL = 1e-2
 
@@ -64,8 +64,7 @@ class Reduced:
     def sum_of_norms(self, weights: Array | None = None) -> Array:
         """For each row, over the user's operators that it is made of."""
         rows, norms = self.rows, self.given.operators.norms(weights)
-        owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-        return np.bincount(owners, np.abs(rows.data) * norms[rows.indices], rows.shape[0]) * 1.0
+        return np.bincount(entry_rows(rows), np.abs(rows.data) * norms[rows.indices], rows.shape[0]) * 1.0
 
     @cached_property
     def is_spanning(self) -> Array:

@@ -64,6 +64,11 @@ def graded_lowest(stack: Array, accuracy: float = 0.0) -> float:
     return float(floors.min())
 
 
+def entry_rows(matrix: sparse.csr_array) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
 def block_diagonal(blocks: list[Array]) -> sparse.csr_array:
     """Of dense squares. SciPy's routine makes a sparse matrix of each first, which small problems notice."""
     ends = np.cumsum([len(block) for block in blocks])

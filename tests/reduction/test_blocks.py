@@ -26,6 +26,12 @@ def sides_of(bound):
     return sorted(bound._solution.reduced.frame.inner.sides.tolist())
 
 
+def rates_with_and_without_blocks(statistics, region_name):
+    protocol = qf.mub(5, statistics=statistics)
+    counts = qf.simulate_counts(protocol, generic_state(5), 10**5, seed=1)
+    return (qf.key_rate(protocol, counts, region=region_name, reductions=names) for names in (True, NO_BLOCKS))
+
+
 def random_blocks(rng, real, count=5):
     """For each block: operators, Kraus operators with a key register in front, and its part of a state."""
     weights = rng.dirichlet(np.full(len(SIDES), 5))
@@ -95,9 +101,7 @@ def test_a_wrong_guess_can_only_lower_the_bound(monkeypatch):
 @pytest.mark.parametrize("region_name", ["ellipsoid", "intervals"])
 @pytest.mark.parametrize("statistics", ["differences", "agreement"])
 def test_measured_counts_leave_a_bell_diagonal_state(statistics, region_name):
-    protocol = qf.mub(5, statistics=statistics)
-    counts = qf.simulate_counts(protocol, generic_state(5), 10**5, seed=1)
-    on, off = (qf.key_rate(protocol, counts, region=region_name, reductions=names) for names in (True, NO_BLOCKS))
+    on, off = rates_with_and_without_blocks(statistics, region_name)
     assert max(sides_of(on.parts[0].bound)) == 1 and on.h_ae == near(off.h_ae, 1e-7)
 
 

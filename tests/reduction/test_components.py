@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import qkdfusion as qf
 from scripts.campaign import true_entropy
-from tests.cases import KINDS, NO_BLOCKS, expectations, generic_state, near
-from tests.reduction.test_blocks import SIDES, planted, sides_of
+from tests.cases import KINDS, NO_BLOCKS, expectations, near
+from tests.reduction.test_blocks import SIDES, planted, rates_with_and_without_blocks, sides_of
 
 
 @given(st.integers(0, 10**6), st.sampled_from(KINDS), st.booleans(), st.sampled_from([4, math.inf]))
@@ -24,9 +24,7 @@ def test_planted_components_are_found_and_keep_the_optimum(seed, kind, real, m):
 @pytest.mark.parametrize("region", ["ellipsoid", "intervals"])
 @pytest.mark.parametrize("statistics", ["differences", "agreement"])
 def test_measured_counts_stop_at_one_block_for_each_difference(statistics, region):
-    protocol = qf.mub(5, statistics=statistics)
-    counts = qf.simulate_counts(protocol, generic_state(5), 10**5, seed=1)
-    on, off = (qf.key_rate(protocol, counts, region=region, reductions=names) for names in (True, NO_BLOCKS))
+    on, off = rates_with_and_without_blocks(statistics, region)
     assert sides_of(on.parts[0].bound) == [5] * 5 and on.h_ae == near(off.h_ae, 1e-7)
 
 
