@@ -84,7 +84,7 @@ def best_window(
 
     def length(window: Window) -> float:
         forecast = chosen.forecast(window.table_of(chosen), efficiency)
-        return tuned(lambda _: forecast, [], [], Goal.checked(window.rounds, epsilon), alpha, progress)[1].length
+        return tuned(lambda _: forecast, [], Goal.checked(window.rounds, epsilon), alpha, progress)[1].length
 
     best = max(windows, key=length)
     return best, best_plan(experiment, *task(best))

@@ -23,7 +23,8 @@ _LEAST_TESTS = 1e-4  # As a multiple of the usual share.
 class FreeParameter:
     """The set-up's `key` has the value `value_at(point)`, for a point from `start` within `bounds`.
 
-    Someone has to set it, so the best value is `rounded` to few digits.
+    Someone has to set it, so the best value is `rounded` to few digits. The point is made of logarithms,
+    unless a finite key's length has an `even_bend` in it: that many times the cost of privacy amplification.
     """
 
     key: str
@@ -31,6 +32,7 @@ class FreeParameter:
     bounds: Sequence[tuple[float, float]]
     value_at: Callable[[Array], Any]
     rounded: Callable[[Any], Any]
+    even_bend: float = 0.0
 
 
 Search = Sequence[FreeParameter]
@@ -43,6 +45,10 @@ def start_of(search: Search) -> Array:
 def bounds_of(search: Search) -> list[tuple[float, float]]:
     ranges = [ends for own in search for ends in own.bounds]
     return [(min(low, x), max(high, x)) for (low, high), x in zip(ranges, start_of(search).tolist(), strict=True)]
+
+
+def even_bends_of(search: Search) -> Array:
+    return np.array([own.even_bend for own in search for _ in own.start])
 
 
 def values_at(search: Search, point: Array, is_rounded: bool = False) -> dict[str, Any]:
@@ -90,7 +96,7 @@ def optional_test_share(key: str, start: float, usual: float) -> FreeParameter:
     """For a share whose best value may be zero. The length bends about evenly in the root of its ratio to `usual`."""
     bounds = [(math.sqrt(_LEAST_TESTS), math.sqrt(_TEST_SHARES[1] / usual))]
     first = np.array([math.sqrt(start / usual)])
-    return FreeParameter(key, first, bounds, lambda point: usual * point[0] ** 2, lambda value: _digits(value, 2))
+    return FreeParameter(key, first, bounds, lambda point: usual * point[0] ** 2, lambda value: _digits(value, 2), 4.0)
 
 
 def intensity(key: str, start: float, most: float) -> FreeParameter:

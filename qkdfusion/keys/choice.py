@@ -87,5 +87,5 @@ def plan_at(experiment: Experiment, point: GridPoint, epsilon: float, progress: 
     forecast = experiment.forecast(
         experiment.honest(channel_at(experiment.channel_grid, point.places)), _USUAL_EFFICIENCY
     )
-    _, worst = tuned(lambda _: forecast, [], [], goal, None, progress)
+    _, worst = tuned(lambda _: forecast, [], goal, None, progress)
     return proved_plan(experiment, forecast, worst)

@@ -111,7 +111,7 @@ def best_choices(
             trial = experiment.with_values(free.values_at(search, point))
             return trial.forecast(outlook.table_of(trial), efficiency)
 
-        point, worst = tuned(forecast_at, free.start_of(search), free.bounds_of(search), goal, alpha, progress, peaks)
+        point, worst = tuned(forecast_at, search, goal, alpha, progress, peaks)
         peaks.append(point)
         return experiment.with_values(free.values_at(search, point, is_rounded=True)), worst
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import minimize
 
+from qkdfusion.experiments import free
 from qkdfusion.experiments.announcements import Forecast
-from qkdfusion.experiments.free import usual_tests
+from qkdfusion.keys.climbing import Slope, climb
 from qkdfusion.keys.tradeoff import Goal
 from qkdfusion.keys.worst_case import WorstCase, expected_key_rounds, worst_case
 from qkdfusion.objective.quadrature import checked_order
@@ -19,13 +19,14 @@ _FIRST_LEVEL = 12
 # A level ranks parameters well if it costs under one of these shares: of the key, or of privacy amplification's cost.
 _LEVEL_LOSS, _LEVEL_COST = 3e-4, 0.2
 _ACCURACY = 3e-4  # Of each solve, as a share of that cost. The gradient's is about its root.
-_CURVATURE = 4.0  # Near its best, the length bends by about this many times that cost, in the logarithm of a parameter.
-_FIRST_STEP = 0.7  # Far from its best, it is exponential in that logarithm, and a full step would overshoot.
 _STEP = 1e-5  # Of the differences that give the gradient.
-_LEAST_GAIN = 2e-5  # A step that adds less than this share of the length, or promises less, ends the search.
-_SAME_PEAK = 0.5  # In every parameter. Different peaks lie several times as far apart.
-_MOST_SOLVES = 60
-_MOST_TRIALS = 6  # Of one step.
+_LEAST_GAIN = 3e-5  # A step that promises less than this share of the length ends the search.
+_HOPELESS = 3e-3  # So does one that promises less than this share of what a negative length lacks.
+_SAME_PEAK = (
+    0.2  # Of privacy amplification's cost: the fall from a peak within which a search would only find it again.
+)
+# The least bend in a parameter, as a share of that cost: if it moves the key rounds, and if it only sharpens the tests.
+_LEAST_BEND, _BEND_OF_TESTS = 1e-3, 0.15
 
 
 class _Search:
@@ -34,15 +35,19 @@ class _Search:
     def __init__(
         self,
         forecast_of: Callable[[Array], Forecast],
-        start: Array,
+        search: free.Search,
         goal: Goal,
         alpha: float | None,
         settings: Settings,
     ) -> None:
         self.forecast_of, self.goal, self.alpha, self.settings = forecast_of, goal, alpha, settings
+        start, self.even_bends = free.start_of(search), free.even_bends_of(search)
+        self.bounds = np.array(free.bounds_of(search) + [tuple(np.log(_ORDERS))] * (alpha is None))
         self.key_rounds = expected_key_rounds(forecast_of(start), goal)
         # At the usual order, privacy amplification costs as much as the tests do.
-        s = float(np.clip(goal.verification_bits / (usual_tests(self.key_rounds) * self.key_rounds), _ORDERS[0], 0.3))
+        s = float(
+            np.clip(goal.verification_bits / (free.usual_tests(self.key_rounds) * self.key_rounds), _ORDERS[0], 0.3)
+        )
         self.cost = min(goal.amplification_bits(s), self.key_rounds)
         self.start = np.append(start, math.log(s)) if alpha is None else start
         self.solved: dict[bytes, tuple[Array, WorstCase]] = {}
@@ -67,56 +72,59 @@ class _Search:
             self.solved[point.tobytes()], self.latest = (parameters.copy(), worst), worst
         return self.solved[point.tobytes()][1]
 
-    def merit_and_gradient(self, point: Array, highest: Array) -> tuple[float, Array]:
-        worst, gradient = self.worst_at(point), np.empty(len(point))
-        merit = self.merit(worst.length_at(worst.forecast, self.split(point)[1], worst.m), worst.forecast)
+    def slope_at(self, point: Array) -> Slope:
+        worst, (gradient, moves) = self.worst_at(point), np.empty((2, len(point)))
+        merit, key_rounds = self.merit(worst.length, worst.forecast), expected_key_rounds(worst.forecast, self.goal)
         for index, direction in enumerate(np.eye(len(point))):
-            step = _STEP if point[index] + _STEP <= highest[index] else -_STEP
+            step = _STEP if point[index] + _STEP <= self.bounds[index, 1] else -_STEP
             parameters, s = self.split(point + step * direction)
             forecast = self.forecast_of(parameters) if index < len(parameters) else worst.forecast
             gradient[index] = (self.merit(worst.length_at(forecast, s, worst.m), forecast) - merit) / step
-        return merit, gradient
+            moves[index] = (expected_key_rounds(forecast, self.goal) / key_rounds - 1) / step
+        size, count = max(abs(merit), self.cost), len(self.even_bends)
+        bends = _bends(size, moves, gradient) + self.cost * np.where(moves != 0, _LEAST_BEND, _BEND_OF_TESTS)
+        bends[:count] = np.where(self.even_bends > 0, self.even_bends * self.cost, bends[:count])
+        # In ln(α − 1), privacy amplification's cost falls exponentially, and at the best order as much else rises.
+        per_key_round = 1 if merit > 0 else self.key_rounds / key_rounds
+        bends[count:] = 2 * self.goal.amplification_bits(worst.alpha - 1) * per_key_round
+        return Slope(point, merit, gradient, bends, max(_LEAST_GAIN * size, -_HOPELESS * merit))
 
-    def climb(self, bounds: Array, peaks: Sequence[Array]) -> None:
-        """L-BFGS-B starts from a curvature of one, so the merit is scaled to have about that."""
-        start = self.start.clip(*bounds.T)
-        first = self.merit_and_gradient(start, bounds[:, 1])
-        unit = max(_CURVATURE * self.cost, float(np.abs(first[1]).max()) / _FIRST_STEP)
+    def climb(self, peaks: Sequence[Array]) -> None:
+        def is_near_peak(point: Array, bends: Array) -> bool:
+            falls = ((self.split(point)[0] - peak) ** 2 @ bends[: len(peak)] / 2 for peak in peaks)
+            return any(fall < _SAME_PEAK * self.cost for fall in falls)
 
-        def loss(point: Array) -> tuple[float, Array]:
-            merit, gradient = first if np.array_equal(point, start) else self.merit_and_gradient(point, bounds[:, 1])
-            return -merit / unit, -gradient / unit
+        climb(self.slope_at, self.start.clip(*self.bounds.T), self.bounds, is_near_peak)
 
-        size = max(first[0], self.cost)
-        flat = math.sqrt(_LEAST_GAIN * size * _CURVATURE * self.cost) / unit
-        gain = _LEAST_GAIN * min(size / unit, 1.0)  # SciPy takes it of the value, or of one if that is more.
-        options = {"ftol": gain, "gtol": flat, "maxfun": _MOST_SOLVES, "maxls": _MOST_TRIALS}
 
-        def stop_near_peaks(point: Array) -> None:
-            if any(np.abs(self.split(point)[0] - peak).max(initial=0) < _SAME_PEAK for peak in peaks):
-                raise StopIteration
+def _bends(size: float, moves: Array, gradient: Array) -> Array:
+    """A guess at minus the second derivatives of a length of this `size`, from how the key rounds' logarithm `moves`.
 
-        minimize(loss, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options, callback=stop_near_peaks)
+    Where a parameter wins key rounds it loses tests, and each effect is about exponential in it: the second twice as
+    steep. One that moves most of the key rounds, as the signal's intensity does, bends the length by its own size.
+    """
+    won = size * np.abs(moves)
+    lost = (won - np.sign(moves) * gradient).clip(0, 3 * won)
+    return np.where(np.abs(moves) > 0.5, won, won + 2 * lost)
 
 
 def tuned(
     forecast_of: Callable[[Array], Forecast],
-    start: Array | Sequence[float],
-    bounds: Sequence[tuple[float, float]],
+    search: free.Search,
     goal: Goal,
     alpha: float | None = None,
     progress: ProgressCallback | None = None,
     peaks: Sequence[Array] = (),
 ) -> tuple[Array, WorstCase]:
-    """The parameters within `bounds` with the longest expected key, and their worst case. So too a missing `alpha`.
+    """The point of the `search` with the longest expected key, and its worst case. So too a missing `alpha`.
 
-    The parameters should be of order one, as logarithms are, and must not change the shapes of the blocks. The search
-    ends where it comes near to one of the `peaks` that others have found.
+    The parameters must not change the shapes of the blocks. The search ends where it comes near to one of the `peaks`
+    that others have found.
     """
     alpha = None if alpha is None else 1 + checked_order(alpha)
-    search = _Search(forecast_of, np.asarray(start, float), goal, alpha, Settings(progress=progress))
-    if len(search.start):
-        search.climb(np.array([*bounds, np.log(_ORDERS)] if alpha is None else bounds), peaks)
+    own = _Search(forecast_of, search, goal, alpha, Settings(progress=progress))
+    if len(own.start):
+        own.climb(peaks)
     else:
-        search.worst_at(search.start)
-    return max(search.solved.values(), key=lambda found: search.merit(found[1].length, found[1].forecast))
+        own.worst_at(own.start)
+    return max(own.solved.values(), key=lambda found: own.merit(found[1].length, found[1].forecast))
