@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from qkdfusion.cli.main import program
+from qkdfusion.support.memo import forget
 from tests.disturbance import disturb
 
 settings.register_profile(
@@ -34,6 +35,17 @@ def data():
     if not folder.is_dir():
         pytest.skip("the published data are not part of the project; set QKDFUSION_DATA to their folder")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def _unpatched_memories(request):
+    """What was remembered before a patch would hide it, and what is remembered under it would outlast it."""
+    is_patched = "monkeypatch" in request.fixturenames
+    if is_patched:
+        forget()
+    yield
+    if is_patched:
+        forget()
 
 
 @pytest.fixture

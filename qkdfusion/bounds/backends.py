@@ -13,7 +13,7 @@ from qkdfusion.interior.feasibility import made_feasible
 from qkdfusion.interior.minimise import Restart, minimise
 from qkdfusion.interior.point import Point
 from qkdfusion.objective.dual import Witness
-from qkdfusion.objective.functions import Entropy
+from qkdfusion.objective.functions import entropy_of
 from qkdfusion.objective.minorant import witnesses_at
 from qkdfusion.objective.quadrature import Nodes
 from qkdfusion.reduction.reduced import Reduced
@@ -57,8 +57,7 @@ def run_builtin(
     floor: float = -math.inf,
     is_cautious: bool = False,
 ) -> Candidate:
-    objective = Entropy(reduced.terms, reduced.frame, nodes)
-    objective.merge_alike_outcomes()
+    objective = entropy_of(reduced.terms, reduced.frame, nodes, True)
     found = minimise(objective, reduced.constraints, inside, reduced.scale, settings, floor, is_cautious)
     witnesses = witnesses_at(reduced.whole_terms, reduced.frame, nodes, found.anchor.basis, found.anchor.eigenvalues)
     return Candidate(

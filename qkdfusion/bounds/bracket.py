@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qkdfusion.bounds.backends import Candidate
-from qkdfusion.objective.functions import Entropy
+from qkdfusion.objective.functions import entropy_of
 from qkdfusion.objective.minorant import intercept, minorant
 from qkdfusion.objective.quadrature import Nodes
 from qkdfusion.problem.scaling import misfit, rare_outcomes
@@ -42,12 +42,12 @@ class Bracket:
 
 def bracket_of(reduced: Reduced, nodes: Nodes | None, s: float, found: Candidate, settings: Settings) -> Bracket:
     given, frame, point = reduced.given, reduced.frame, found.state
-    entropy = Entropy(reduced.whole_terms, frame, nodes)
+    entropy = entropy_of(reduced.whole_terms, frame, nodes)
     size, (value, limit) = (
         entropy.size(point.basis, point.eigenvalues),
         entropy.values(point.basis, point.eigenvalues, s),
     )
-    state, multipliers = reduced.lifted(point), found.multipliers @ reduced.rows
+    state, multipliers = reduced.lifted(point), reduced.for_given_rows(found.multipliers)
     probabilities = given.operators.expect(state)
     worst, excess = _misses(reduced, found, probabilities)
 
@@ -77,7 +77,7 @@ def _misses(reduced: Reduced, found: Candidate, probabilities: Array) -> tuple[f
     # Near a face the optimum moves as the square root of a miss, which is twice what its slope says.
     excess = 2 * abs(float(found.multipliers @ missed))
     if rows.has_region and rows.penalty is None:  # The solver's region may have been wider than the user's.
-        given, multipliers = reduced.given, found.multipliers @ reduced.rows
+        given, multipliers = reduced.given, reduced.for_given_rows(found.multipliers)
         outside = max(rows.reach(found.multipliers) - given.reach(multipliers), 0.0)
         if not given.is_ellipsoid:
             outside = min(outside, np.abs(multipliers) @ (np.abs(probabilities - given.centre) - given.widths).clip(0))
@@ -106,6 +106,8 @@ def _lifted_on_light_levels(
 
 def summed(brackets: list[Bracket]) -> Bracket:
     """For nodes that were minimised one by one. The state is the first node's."""
+    if len(brackets) == 1:
+        return brackets[0]
     lower, upper, constant = np.sum([(part.lower, part.upper, part.intercept) for part in brackets], axis=0).tolist()
     multipliers = np.sum([part.multipliers for part in brackets], axis=0)
     return replace(brackets[0], lower=lower, upper=upper, multipliers=multipliers, intercept=constant)

@@ -138,7 +138,7 @@ def conditional_entropy(
         bound = retried(
             bound,
             lambda fallback: _best_bound(problem, fallback, settings),
-            _fallbacks(bound, method),
+            () if _is_optimal(bound) else _fallbacks(bound, method),
             is_enough=_is_optimal,
             better=lambda best, new: _better(best, new, settings),
             settings=settings,

@@ -42,7 +42,7 @@ def guessing_probability(problem: Problem) -> float:
         start = Point(basis, np.tile(inside.eigenvalues / count, count), inside.offset)
         scale = Scale(layout, np.tile(reduced.scale.weights, count))
         found = minimise(Linear(layout, cost), stacked, start, scale, settings)
-        multipliers = found.multipliers @ reduced.rows
+        multipliers = reduced.for_given_rows(found.multipliers)
         least = min(intercept(-element, frame, given, multipliers, reduced.weights) for element in elements)
     upper, lower = min(-least - given.support(multipliers), 1.0), -np.vdot(cost, found.state.matrix(layout)).real
     if upper - lower > _ACCURACY:

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 MAX_INTENSITY = 10.0
 _TAIL_TERMS = 100  # At the largest intensity, later terms are below 1e-40 of the tail.
@@ -36,6 +37,7 @@ def _tail_weights(means: Array, first: int) -> Array:
     return weights
 
 
+@remembered
 def sector_weights(intensities: Array, errors: Array | float, cutoff: int) -> tuple[Array, Array]:
     """Lower and upper ends of each sector's probability, as (intensities, sectors). Sector n ≤ cutoff is n photons.
 

@@ -10,6 +10,7 @@ import numpy as np
 from qkdfusion.devices.receiver import Receiver, after_click, independent_clicks, outcome_count, paths_of
 from qkdfusion.errors import InputError
 from qkdfusion.support.linalg import Array, from_spectrum, hermitian_part, linked, real_if_exact
+from qkdfusion.support.memo import remembered
 
 # So many detectors get a block for each corner of their tolerances, the key's first. Corners double with each one, so
 # Eve decides the doubtful clicks of any further ones.
@@ -30,12 +31,14 @@ class Measurement:
     endings: Sequence[Array] = ()
 
 
+@remembered
 def blocks_of_povms(povms: Array) -> Measurement:
     """The elements within each set of levels that none of them links to another. Eve may as well learn the set."""
     labels = linked(povms.shape[2], *np.nonzero(povms.any(axis=(0, 1))))
     return Measurement([povms[:, :, labels == label][:, :, :, labels == label] for label in np.unique(labels)])
 
 
+@remembered
 def blocks_of_relay(settings: int, announcements: int) -> Measurement:
     return Measurement([np.tile(announced, (settings, 1))[:, :, None, None] for announced in np.eye(announcements)])
 

@@ -1,5 +1,6 @@
 """One round of any protocol, as a plan sees it: the announcements that can end it, and which of them make key."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,8 @@ from scipy import sparse
 from qkdfusion.problem.blocks import Block
 from qkdfusion.problem.operators import Operators
 from qkdfusion.problem.problem import Problem
-from qkdfusion.support.linalg import Array, dagger, real_if_exact
+from qkdfusion.support.linalg import Array, dagger, real_if_exact, with_identity
+from qkdfusion.support.memo import LARGEST_BYTES, Structure
 
 _NO_WEIGHT = 1e-14  # An eigenvalue below this share of its element's largest is rounding.
 _SOURCE_ROUNDING = 1e-14  # Of a row that the source fixes, as a share of its size: some tens of roundings.
@@ -39,7 +41,7 @@ class KeyPart:
 
 
 @dataclass(frozen=True, eq=False)
-class Announcements:
+class Announcements(Structure):
     """Announcement c has the probability shares[context[c]]·tr(E_c σ), for a block-diagonal σ.
 
     A context is a choice of settings, so no attack changes its share, and its announcements exhaust it. Rounds in no
@@ -63,7 +65,11 @@ class Announcements:
     def __len__(self) -> int:
         return len(self.context)
 
-    @property
+    @cached_property
+    def is_small(self) -> bool:
+        return 8 * sum(math.prod(block.shape) for block in self.blocks) <= LARGEST_BYTES
+
+    @cached_property
     def share_of(self) -> Array:
         """The share of each announcement's context."""
         return self.shares[self.context]
@@ -144,23 +150,23 @@ def key_arguments(parts: Sequence[KeyPart], weights: Sequence[float], side: int)
         return {"key": first}
     # Each part and each key value gets rows of its own.
     pieces = [
-        (index, value, np.sqrt(weight) * np.kron(factor, np.eye(side // factor.shape[1])))
+        (index, value, np.sqrt(weight) * with_identity(factor, side // factor.shape[1]))
         for index, (part, weight) in enumerate(zip(parts, weights, strict=True))
         for value, factor in enumerate(part.factors)
     ]
     indices, values, factors = zip(*pieces, strict=True)
     owner, value = (np.repeat(labels, [len(factor) for factor in factors]) for labels in (indices, values))
-    kraus = [np.vstack(factors) * (owner == index)[:, None] for index in range(len(parts))]
-    return {"kraus": np.array(kraus), "pinching": np.array([np.diag(value == a) * 1.0 for a in np.unique(value)])}
+    kraus = np.concatenate(factors) * (owner == np.arange(len(parts))[:, None])[:, :, None]
+    return {"kraus": kraus, "pinching": (value == np.unique(value)[:, None])[:, None] * np.eye(len(value))}
 
 
-def problem_of_blocks(blocks: Sequence[Any], keys: Sequence[KeyPart], weights: Array, **data: Any) -> Problem:
-    """The objective is Σ weights[announcement]·(the part's entropy). The `data` are as `Problem` takes them."""
+def keys_by_block(blocks: Sequence[Any], keys: Sequence[KeyPart], weights: Array) -> list[dict[str, Any]]:
+    """For the objective Σ weights[announcement]·(the part's entropy)."""
     arguments = []
     for index, block in enumerate(blocks):
         parts = [part for part in keys if part.block == index]
         arguments.append(key_arguments(parts, [float(weights[part.announcement]) for part in parts], block.shape[1]))
-    return problem_with_keys(blocks, arguments, **data)
+    return arguments
 
 
 def problem_with_keys(
@@ -176,4 +182,5 @@ def weighted_problem(announcements: Announcements, probabilities: Array, weights
     """The problem whose objective is Σ_k weights[k]·(the entropy of key announcement k within its context)."""
     by_announcement = np.bincount(announcements.making_key, weights)
     values = np.concatenate([probabilities, announcements.fixed])
-    return problem_of_blocks(announcements.blocks, announcements.keys, by_announcement, values=values)
+    keys = keys_by_block(announcements.blocks, announcements.keys, by_announcement)
+    return problem_with_keys(announcements.blocks, keys, values=values)

@@ -8,10 +8,12 @@ from qkdfusion.experiments.announcements import Announcements, KeyPart
 from qkdfusion.experiments.rows import Rows
 from qkdfusion.experiments.variables import Variables
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 NO_SHARE = 1e-13  # What the shares lack of one may be rounding.
 
 
+@remembered
 def joined_by(left: Array, right: Array, count: int) -> Array:
     """Number the `count` items so that two get one number if pairs (left[k], right[k]) lead from one to the other.
 

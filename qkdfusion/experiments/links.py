@@ -20,6 +20,7 @@ from qkdfusion.experiments.rows import Rows
 from qkdfusion.experiments.variables import Variables
 from qkdfusion.protocols.link import Link, key_values
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 AXES = ("intensity", "signal", "setting", "outcome")
 
@@ -74,14 +75,8 @@ class LinkExperiment(Pulsed):
 
     @cached_property
     def key_cells(self) -> KeyCells:
-        kind, value, side = np.full((3, *self.shape), -1)
-        signal, setting, outcome = np.indices(self.shape[1:])
-        held = setting * self.shape[3] + outcome if self.link.key[0].bob_values is None else signal
-        for number, rule in enumerate(self._rules):
-            inside = rule.values >= 0
-            kind[rule.intensity, inside], value[rule.intensity, inside] = rule.kind, rule.values[inside]
-            side[rule.intensity, inside] = held[inside] * len(self._rules) + number
-        return KeyCells(kind, value, side)
+        rules = [(rule.kind, rule.intensity, rule.values) for rule in self._rules]
+        return _key_cells(self.shape, rules, self.link.key[0].bob_values is None)
 
     @cached_property
     def _classes_at_each_intensity(self) -> Classes:
@@ -121,3 +116,15 @@ class LinkExperiment(Pulsed):
         endings = np.vstack([np.eye(self.shape[3]), *(ending[-1:] for ending in own.endings)])
         levels = np.concatenate([np.einsum("soii->iso", block).real.clip(0) for block in own.blocks])
         return [np.broadcast_to(level @ endings, self.shape) for level in levels]
+
+
+@remembered
+def _key_cells(shape: tuple[int, ...], rules: list[tuple[int, int, Array]], is_alices: bool) -> KeyCells:
+    kind, value, side = np.full((3, *shape), -1)
+    signal, setting, outcome = np.indices(shape[1:])
+    held = setting * shape[3] + outcome if is_alices else signal
+    for number, (own_kind, intensity, values) in enumerate(rules):
+        inside = values >= 0
+        kind[intensity, inside], value[intensity, inside] = own_kind, values[inside]
+        side[intensity, inside] = held[inside] * len(rules) + number
+    return KeyCells(kind, value, side)

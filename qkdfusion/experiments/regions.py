@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from qkdfusion.errors import InputError
-from qkdfusion.experiments.announcements import Announcements, problem_of_blocks
+from qkdfusion.experiments.announcements import Announcements, keys_by_block, problem_with_keys
 from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.problem.problem import Problem
 from qkdfusion.statistics import gaussian
@@ -18,6 +18,7 @@ from qkdfusion.statistics.intervals import clopper_pearson
 from qkdfusion.statistics.regions import Region, Request
 from qkdfusion.statistics.witness import TIME_SHARE, Bettor, splits_of
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 from qkdfusion.support.settings import Settings
 
 _GAUSSIAN_COUNTS = 100  # With fewer, a count's skew, and the error of its estimated variance, exceed a tenth.
@@ -27,13 +28,19 @@ _BITS_PER_TEST = 3.0  # Roughly the spread of what a test's unusual outcome says
 
 def is_likeliest(seen: Announcements, amounts: Array) -> Array:
     """The others of its context fix it. At high loss it is "no click", whose rounding would drown them."""
-    order = np.lexsort((-amounts, seen.context))
-    return np.isin(np.arange(len(seen)), order[np.unique(seen.context[order], return_index=True)[1]])
+    order, found = np.lexsort((-amounts, seen.context)), np.zeros(len(seen), bool)
+    found[order] = np.diff(seen.context[order], prepend=-1) > 0
+    return found
 
 
 def problem_on(seen: Announcements, mixing: sparse.csr_array, **data: Any) -> Problem:
     """Its rows are these mixtures of the announcements, and then those that the source fixes."""
-    whole = sparse.block_diag([mixing, sparse.eye_array(len(seen.fixed))], format="csr")
+    return problem_with_keys(*_mixed_blocks(seen, mixing), in_blocks=len(seen.fixed) > 0, **data)
+
+
+@remembered
+def _mixed_blocks(seen: Announcements, mixing: sparse.csr_array) -> tuple[list[Any], list[dict[str, Any]]]:
+    whole = _with_fixed_rows(mixing, len(seen.fixed))
 
     def mixed(block: Any) -> Any:
         if isinstance(block, Operators):
@@ -42,9 +49,12 @@ def problem_on(seen: Announcements, mixing: sparse.csr_array, **data: Any) -> Pr
             whole @ block if block.ndim == 2 else (whole @ block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
         )
 
-    return problem_of_blocks(
-        list(map(mixed, seen.blocks)), seen.keys, np.ones(len(seen)), in_blocks=len(seen.fixed) > 0, **data
-    )
+    return list(map(mixed, seen.blocks)), keys_by_block(seen.blocks, seen.keys, np.ones(len(seen)))
+
+
+@remembered
+def _with_fixed_rows(mixing: sparse.csr_array, count: int) -> sparse.csr_array:
+    return sparse.block_diag([mixing, sparse.eye_array(count)], format="csr")
 
 
 def exact_problem(seen: Announcements, probabilities: Array, is_known: Array | bool = True) -> Problem:

@@ -21,7 +21,8 @@ from qkdfusion.experiments.classes import Classes
 from qkdfusion.experiments.rows import Rows
 from qkdfusion.experiments.variables import Variables
 from qkdfusion.support.limits import require_dimension, require_memory
-from qkdfusion.support.linalg import EPSILON, Array, real_if_exact
+from qkdfusion.support.linalg import EPSILON, Array, real_if_exact, with_identity
+from qkdfusion.support.memo import remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +116,10 @@ def _choi_matrices(
         require_dimension(side, "The link's state")
         require_memory(64.0 * (labels.max() + len(marginal)) * side**2, "The link", "Use fewer signals or dimensions.")
         events = _summed(states * classes.weights[..., None], elements, labels)
-        blocks.append(np.concatenate([events, _kron(marginal, np.eye(elements.shape[2]))]))
+        blocks.append(np.concatenate([events, with_identity(marginal, elements.shape[2])]))
         for rule, weights in rules:
-            own = _key_elements(states * weights[:, :, None, None], elements[:, :outcomes], rule.values)
+            size = weights.max() or 1.0  # Most choices change only this.
+            own = size * _key_elements(states * (weights / size)[:, :, None, None], elements[:, :outcomes], rule.values)
             keys += [KeyPart(rule.kind, index, own)] if own.any() else []
     rows, events = variables.matrices(blocks, keys, signals.side), labels.max() + 1
     endings = [
@@ -140,11 +142,7 @@ def decided(variables: Variables, rows: Rows, endings: Sequence[Array], units: f
     return rows[:certain] + chosen.mixed(np.vstack(endings).T)
 
 
-def _kron(stack: Array, matrix: Array) -> Array:
-    side = stack.shape[1] * len(matrix)
-    return (stack[:, :, None, :, None] * matrix[:, None, :]).reshape(len(stack), side, side)
-
-
+@remembered
 def _summed(states: Array, elements: Array, labels: Array) -> Array:
     """Σ states[x, s] ⊗ elements[s, o] over the cells with each label from 0 up.
 
@@ -164,6 +162,7 @@ def _summed(states: Array, elements: Array, labels: Array) -> Array:
     return real_if_exact(apart.reshape(count, sides[0] * sides[1], -1))
 
 
+@remembered
 def _key_elements(states: Array, elements: Array, values: Array) -> Array:
     """Bob's factor is left out if no state of his changes the odds of a key value, as when he keeps every click."""
     chosen = values == np.arange(values.max() + 1)[:, None, None, None]

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,27 +65,28 @@ class Rows:
 
     def gathered(self, targets: Array, sources: Array, weights: Array, count: int) -> "Rows":
         """`count` new rows, of which each of `targets` gets its weight times its source."""
-        sizes = np.bincount(self.rows, minlength=self.count)
-        taken = sizes[sources] * (weights != 0)
-        first = (np.cumsum(sizes) - sizes)[sources] - (np.cumsum(taken) - taken)
-        terms = np.argsort(self.rows, kind="stable")[first.repeat(taken) + np.arange(taken.sum())]
+        taken, terms = _terms_of(self.rows, self.count, sources, weights != 0)
         return Rows(count, targets.repeat(taken), self.columns[terms], self.factors[terms] * weights.repeat(taken))
 
-    def dense(self, columns: slice) -> Array:
-        """The factors of these unknowns, as (rows, unknowns)."""
-        inside, width = (columns.start <= self.columns) & (self.columns < columns.stop), columns.stop - columns.start
-        places = self.rows[inside] * width + self.columns[inside] - columns.start
-        return (
-            np.bincount(places, self.factors[inside], self.count * width)
-            .reshape(self.count, width)
-            .astype(float, copy=False)
-        )
-
-    def table(self, places: Array, width: int) -> sparse.csr_array:
-        """The same for the unknowns that have a place, which is otherwise −1."""
+    def table(self, places: Array, width: int, is_dense: bool) -> Any:
+        """The factors as (rows, places), of the unknowns that have a place, which is otherwise −1."""
         inside = places[self.columns] >= 0
-        found = sparse.csr_array(
-            (self.factors[inside], (self.rows[inside], places[self.columns[inside]])), (self.count, width)
-        )
+        rows, columns, factors = self.rows[inside], places[self.columns[inside]], self.factors[inside]
+        if is_dense:
+            return np.bincount(rows * width + columns, factors, self.count * width).reshape(self.count, width) * 1.0
+        found = sparse.csr_array((factors, (rows, columns)), (self.count, width))
         found.eliminate_zeros()
         return found
+
+    @property
+    def constants(self) -> Array:
+        return np.bincount(self.rows, self.factors * (self.columns == 0), self.count)
+
+
+@remembered
+def _terms_of(rows: Array, count: int, sources: Array, is_wanted: Array) -> tuple[Array, Array]:
+    """How many terms each source brings, and those terms."""
+    sizes = np.bincount(rows, minlength=count)
+    taken = sizes[sources] * is_wanted
+    first = (np.cumsum(sizes) - sizes)[sources] - (np.cumsum(taken) - taken)
+    return taken, np.argsort(rows, kind="stable")[first.repeat(taken) + np.arange(taken.sum())]

@@ -13,7 +13,7 @@ from qkdfusion.problem.operators import Operators
 from qkdfusion.support.limits import require_memory
 from qkdfusion.support.linalg import Array, real_if_exact
 
-_DENSE_MIXING = 1e5  # Entries. A smaller table is quicker to use than to make sparse.
+_DENSE_MIXING, _DENSE_NUMBERS = 1e5, 2e4  # Entries. A smaller table is quicker to use than to make sparse.
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Variables:
     def blocks(self, observed: Rows) -> list[Any]:
         """The operators on each block of σ: the `observed` rows, and then the fixed ones."""
         every = Rows.stacked([observed, *(rows for rows, _ in self._fixed)])
-        constants, blocks = every.dense(slice(0, 1))[:, 0], list[Any]()
+        constants, blocks = every.constants, list[Any]()
         every = every.times(self._scale)
         for own in self._matrices:
             blocks += _mixed(own, every.times(own.trace), constants, self._columns)
@@ -106,9 +106,10 @@ class Variables:
         if len(columns):
             places, width = np.full(self._columns + 1, -1), len(columns) + self._has_spare
             places[columns] = np.arange(len(columns))
-            numbers = every.table(places, width)
+            numbers = every.table(places, width, is_dense := len(every) * width <= _DENSE_NUMBERS)
             if constants.any():
-                numbers += sparse.csr_array(constants[:, None]) @ sparse.csr_array(np.ones((1, width)))
+                column = constants[:, None] if is_dense else sparse.csr_array(constants[:, None])
+                numbers = numbers + column[:, np.zeros(width, int)]
             blocks.append(numbers)
         return blocks
 
@@ -118,7 +119,7 @@ def _mixed(own: _Matrices, rows: Rows, constants: Array, unknowns: int) -> Itera
     width, places = own.columns.stop - own.columns.start, np.full(unknowns, -1)
     places[own.columns] = np.arange(width)
     is_small = len(rows) * width <= _DENSE_MIXING and not any(isinstance(block, Operators) for block in own.blocks)
-    mixing = rows.dense(own.columns) if is_small else rows.table(places, width)
+    mixing = rows.table(places, width, is_small)
     for block in own.blocks:
         if isinstance(block, Operators):
             yield block.mix(mixing, constants)

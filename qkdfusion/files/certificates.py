@@ -41,7 +41,8 @@ def dual_arrays(dual: DualPoint) -> dict[str, Any]:
     arrays: dict[str, Any] = {"multipliers": dual.multipliers, "alpha": 1 + dual.s if dual.s else None}
     arrays["branch_blocks"] = np.array(dual.blocks) if dual.blocks else None
     for number, (branch, witness) in enumerate(zip(dual.branches, dual.witnesses, strict=True)):
-        arrays |= {f"branch{number}_{name}": value for name, value in (vars(branch) | vars(witness)).items()}
+        own = {"key": branch.key, "kraus": branch.kraus, "members": branch.members} | vars(witness)
+        arrays |= {f"branch{number}_{name}": value for name, value in own.items()}
     return {name: value for name, value in arrays.items() if value is not None}
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qkdfusion.interior.compiled.structure import Cells, cells_of, terms_of
+from qkdfusion.interior.compiled.structure import Cells, cells_of, table_of, terms_of
 from qkdfusion.interior.iterative import IterativePath
 from qkdfusion.interior.path import Path
 from qkdfusion.interior.point import Point
@@ -38,15 +38,13 @@ def path_for(
     """`size` is the scale of the objective."""
     layout = constraints.operators.layout
     if settings.is_compiled and _is_small(objective, constraints):
-        terms, links = (
-            terms_of(objective.batches, objective.nodes, layout) if isinstance(objective, Entropy) else (None, ())
-        )
-        cells, reading = cells_of(
-            layout.groups, links, start.basis.dtype.kind != "c" and objective.is_real and constraints.operators.is_real
-        )
+        terms, links = terms_of(objective) if isinstance(objective, Entropy) else (None, ())
+        is_real = start.basis.dtype.kind != "c" and objective.is_real and constraints.operators.is_real
+        cells, reading = cells_of(layout.groups, links, is_real)
         if _has_small_cells(cells, objective):
             from qkdfusion.interior.compiled.path import CompiledPath
 
             cost = float(objective.cost) if isinstance(objective, Linear) else 0.0
-            return CompiledPath(cells, reading, terms, cost, constraints, size)
+            table = table_of(constraints.operators, constraints.spread, constraints.is_ellipsoid, links, is_real)
+            return CompiledPath(cells, reading, terms, table, cost, constraints, size)
     return IterativePath(objective, constraints, size, settings.deadline, is_graded)

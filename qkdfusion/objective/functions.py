@@ -13,6 +13,7 @@ from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.keymap import Term
 from qkdfusion.support.layout import Layout
 from qkdfusion.support.linalg import Array, dagger, is_single, single, squared_modulus
+from qkdfusion.support.memo import Structure, remembered
 
 _ALIKE = 1e-12  # Relative: what rounding leaves of a difference between sums that are equal.
 _COSTLY_KEY = 1e4  # From so many multiplications for each node, a test for alike outcomes pays.
@@ -109,7 +110,7 @@ class Batch:
         return (stack if len(stack) == 1 else stack.sum(axis=0)).ravel()
 
 
-class Entropy:
+class Entropy(Structure):
     """The level's bound on H(A|E) at a fixed state, in bits, with ζ, η and θ eliminated."""
 
     def __init__(self, terms: list[Term], frame: Frame, nodes: Nodes | None) -> None:
@@ -117,8 +118,12 @@ class Entropy:
         for term in terms:
             by_shape[term.branch.key.shape, np.shape(term.branch.kraus)].append(term)  # type: ignore[arg-type]
         self.batches = [Batch(alike, frame) for alike in by_shape.values()]
-        self.layout, self.nodes = frame.inner, nodes
+        self.layout, self.nodes, self._is_small = frame.inner, nodes, frame.is_small
         self.is_real = all(term.branch.is_real for term in terms)
+
+    @property
+    def is_small(self) -> bool:
+        return self._is_small
 
     def merge_alike_outcomes(self) -> None:
         """For `expand`, where a block structure makes the outcomes alike. Only a solver's steps may rely on it."""
@@ -154,6 +159,15 @@ class Entropy:
         spectra = [batch.spectra(basis, eigenvalues) for batch in self.batches]
         limit = sum((part.exact_value(s) for part in spectra), 0.0)
         return limit if self.nodes is None else sum((part.level_value(self.nodes) for part in spectra), 0.0), limit
+
+
+@remembered
+def entropy_of(terms: list[Term], frame: Frame, nodes: Nodes | None, is_merged: bool = False) -> Entropy:
+    """Only a solver's steps may use one that `is_merged`."""
+    entropy = Entropy(terms, frame, nodes)
+    if is_merged:
+        entropy.merge_alike_outcomes()
+    return entropy
 
 
 class _Composed:

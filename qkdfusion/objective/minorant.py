@@ -7,7 +7,7 @@ H(A|E) ≥ λ_min(G − Σ y_k E_k) + y·p, and the last term is minimised over 
 import numpy as np
 
 from qkdfusion.objective.dual import LimitWitness, NodeWitness, Witness
-from qkdfusion.objective.functions import Batch
+from qkdfusion.objective.functions import entropy_of
 from qkdfusion.objective.quadrature import Nodes
 from qkdfusion.objective.spectra import branch_spectra
 from qkdfusion.problem.constraints import Constraints
@@ -30,26 +30,23 @@ def _branch_minorant(branch: Branch, nodes: Nodes | None, witness: Witness) -> A
     key, side = branch.key, branch.dimension
 
     def through_key(blocks: Array) -> Array:
-        return dagger(key.reshape(-1, side)) @ (blocks @ key).reshape(-1, side)
+        return dagger(key.reshape(-1, side)) @ (blocks @ key).reshape(*blocks.shape[:-3], key.size // side, side)
 
     if isinstance(witness, LimitWitness):
         logarithms = from_spectrum(witness.key_vectors, np.log2(witness.raised()))
         return from_spectrum(witness.state_vectors, np.log2(witness.state_values)) - through_key(logarithms)
     assert nodes is not None
-    minorant = nodes.last * branch.last_node()
-    for t, c, x in zip(nodes.t, nodes.c, witness.x, strict=True):
-        scaled_y = (key - t * x).reshape(-1, side)
-        minorant = minorant + c * (
-            np.eye(side) - dagger(scaled_y) @ scaled_y / (1 - t) - t * through_key(x @ dagger(x))
-        )
-    return minorant
+    t, x = nodes.t[:, None, None], witness.x
+    scaled_y = (key - t[..., None] * x).reshape(len(x), key.size // side, side)
+    by_node = np.eye(side) - dagger(scaled_y) @ scaled_y / (1 - t) - t * through_key(x @ dagger(x))
+    return nodes.last * branch.last_node + (nodes.c[:, None, None] * by_node).sum(axis=0)
 
 
 def witnesses_at(
     terms: list[Term], frame: Frame, nodes: Nodes | None, basis: Array, eigenvalues: Array
 ) -> list[Witness]:
     """The same for each term, at a state of the frame."""
-    states = [Batch([term], frame).state(basis, eigenvalues) for term in terms]
+    states = [entropy_of([term], frame, None).batches[0].state(basis, eigenvalues) for term in terms]
     return [
         witness_at(t.branch, nodes, vectors[0], values[0]) for t, (vectors, values) in zip(terms, states, strict=True)
     ]

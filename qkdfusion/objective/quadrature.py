@@ -16,6 +16,7 @@ from qkdfusion.errors import InputError, LimitError
 from qkdfusion.support.checks import number, whole_number
 from qkdfusion.support.limits import MAX_LEVEL
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import Structure
 
 Level: TypeAlias = float | Literal["inf"]
 
@@ -52,7 +53,7 @@ def gauss_radau(m: int, s: float = 0.0) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes:
+class Nodes(Structure):
     """The nodes t < 1 with their coefficients c = w / (t ln 2), and c of the linear node t = 1."""
 
     t: Array

@@ -36,7 +36,7 @@ class Spectra:
     def level_value(self, nodes: Nodes) -> float:
         """Σ |W|² μ Σ_nodes c·t (μ − λ) / ((1 − t) λ + t μ)."""
         mu, lam = self.state_values[..., None, None, :], self.key_values[..., None]
-        kernel = nodes.last / mu + sum(c * t / (lam + t * (mu - lam)) for t, c in zip(nodes.t, nodes.c, strict=True))
+        kernel = nodes.last / mu + (1 / (lam[..., None] + nodes.t * (mu - lam)[..., None])) @ (nodes.c * nodes.t)
         return float((squared_modulus(self.overlaps) * mu * (mu - lam) * kernel).sum())
 
 

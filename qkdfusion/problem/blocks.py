@@ -14,6 +14,7 @@ from qkdfusion.problem.stacked import Stacked
 from qkdfusion.support import checks
 from qkdfusion.support.checks import Matrices
 from qkdfusion.support.layout import Layout
+from qkdfusion.support.memo import remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +36,19 @@ class Block:
 def checked_blocks(blocks: Any) -> tuple[Stacked, tuple[Key, ...]]:
     if not isinstance(blocks, list | tuple) or not blocks or not all(isinstance(block, Block) for block in blocks):
         raise InputError("`blocks` must be a list of one or more Block(operators, ...).")
+    return _stacked([(block.operators, block.key, block.kraus, block.pinching) for block in blocks])
+
+
+@remembered
+def _stacked(blocks: list[tuple[Any, Any, Any, Any]]) -> tuple[Stacked, tuple[Key, ...]]:
     tables, keys, first = [], [], 0
-    for index, block in enumerate(blocks):
+    for index, (operators, key, kraus, pinching) in enumerate(blocks):
         try:
-            table, side = _checked_table(block.operators)
-            if any(part is not None for part in (block.key, block.kraus, block.pinching)):
+            table, side = _checked_table(operators)
+            if any(part is not None for part in (key, kraus, pinching)):
                 if table.shape[1] != side * side:
                     raise InputError("Classical probabilities make no key. Give the block as (rows, n, n).")
-                keys.append(checked_key(block.key, block.kraus, block.pinching, side, first))
+                keys.append(checked_key(key, kraus, pinching, side, first))
             tables.append((table, side))
             if table.shape[0] != tables[0][0].shape[0]:
                 raise InputError(
@@ -55,9 +61,15 @@ def checked_blocks(blocks: Any) -> tuple[Stacked, tuple[Key, ...]]:
     if not keys:
         raise InputError("No block makes key. Give some block `key`, or `kraus` and `pinching`.")
     runs = [(side, [table for table, _ in run]) for side, run in itertools.groupby(tables, lambda pair: pair[1])]
-    parts = [sparse.hstack(run, format="csr") if side == 1 else np.hstack(run) for side, run in runs]
+    parts = [_side_by_side(run) for _, run in runs]
     layout = Layout((part.shape[1] // side**2, side) for part, (side, _) in zip(parts, runs, strict=True))
     return Stacked(layout, parts), tuple(keys)
+
+
+def _side_by_side(tables: list[Rows]) -> Rows:
+    if len(tables) > 1 and any(map(sparse.issparse, tables)):
+        return sparse.hstack([sparse.csr_array(table) for table in tables], format="csr")
+    return tables[0] if len(tables) == 1 else np.hstack(tables)
 
 
 def _checked_table(operators: Any) -> tuple[Rows, int]:
@@ -74,4 +86,4 @@ def _checked_table(operators: Any) -> tuple[Rows, int]:
                 return table, side
     if table.dtype.kind == "c" or table.shape[1] == 0:
         raise InputError("A table for classical probabilities must be real, as (rows, k).")
-    return sparse.csr_array(table), 1
+    return table, 1

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu, spsolve
 
-from qkdfusion.problem.operators import Operators, selection
+from qkdfusion.problem.operators import Operators, mixed, product, selection
 from qkdfusion.support.linalg import Array, entry_rows
 
 _CUBE_SHARE = 1e-4  # It costs half as much of the ellipsoid's radius.
@@ -126,11 +126,10 @@ class Constraints:
 
     def mix(self, rows: sparse.csr_array, shifts: Array | None = None) -> "Constraints":
         """The constraints that these imply on Σ_l rows[k, l] E_l + shifts[k]·1, given tr σ = 1."""
-        spread = rows @ self.spread if self.has_region else _no_spread(rows.shape[0])
-        spread.eliminate_zeros()
+        spread = product(rows, self.spread) if self.has_region else _no_spread(rows.shape[0])
         centre = rows @ self.centre + (0 if shifts is None else shifts)
-        operators = self.operators.mix(rows, shifts)
-        if not spread.nnz and self.penalty is None:
+        operators = mixed(self.operators, rows, shifts)
+        if self.has_region and not spread.nnz and self.penalty is None:
             spread = _no_spread(rows.shape[0])
         return Constraints(operators, centre, spread, self.is_ellipsoid, self.penalty)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from qkdfusion.support.layout import Layout, joined
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import Structure, remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Window:
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Frame(Structure):
     given: Layout  # Of σ.
     outer: Layout  # Of the components.
     inner: Layout  # Of ω.
@@ -40,6 +41,7 @@ class Frame:
     copy: Array  # For each column: a label of its copy.
 
     @staticmethod
+    @remembered
     def plain(layout: Layout) -> "Frame":
         levels = np.arange(layout.dimension)
         return Frame(layout, layout, layout, levels, None, levels, layout.block_of)
@@ -48,6 +50,10 @@ class Frame:
     def of_components(given: Layout, labels: Array) -> "Frame":
         outer, order = Layout.of_labels(labels)
         return replace(Frame.plain(outer), given=given, order=order)
+
+    @property
+    def is_small(self) -> bool:
+        return self.given.is_small
 
     @property
     def is_plain(self) -> bool:

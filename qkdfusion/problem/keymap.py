@@ -1,11 +1,21 @@
 """How the key is read from the state: one form for key POVMs and for Kraus operators."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from qkdfusion.problem.keys import Key
-from qkdfusion.support.linalg import Array, components, dagger, from_spectrum, real_if_exact, squared_modulus
+from qkdfusion.support.linalg import (
+    Array,
+    components,
+    dagger,
+    from_spectrum,
+    real_if_exact,
+    squared_modulus,
+    with_identity,
+)
+from qkdfusion.support.memo import LARGEST_BYTES, Structure, remembered
 
 _RANK_TOLERANCE = 1e-13  # Singular values below this share of the operators' size are rounding.
 _ORTHOGONAL = 1e-15  # So are overlaps below this share.
@@ -32,7 +42,7 @@ class Branch:
     def is_real(self) -> bool:
         return self.key.dtype.kind != "c" and (self.kraus is None or self.kraus.dtype.kind != "c")
 
-    @property
+    @cached_property
     def ranks(self) -> Array:
         return self.key.any(axis=2).sum(axis=1)
 
@@ -43,6 +53,7 @@ class Branch:
         """Σ G_i† X G_i."""
         return matrix if self.kraus is None else (dagger(self.kraus) @ matrix @ self.kraus).sum(axis=0)
 
+    @cached_property
     def last_node(self) -> Array:
         """1 − Σ_a (K_a†K_a)²: the node t = 1 adds its expectation in ρ."""
         rows = (self.key @ dagger(self.key) @ self.key).reshape(-1, self.dimension)
@@ -70,11 +81,15 @@ class Branch:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Term(Structure):
     """A branch that reads some columns of a `Frame`. H(A|E) is at least the sum over the terms."""
 
     branch: Branch
     columns: Array
+
+    @cached_property
+    def is_small(self) -> bool:
+        return max(self.branch.key.nbytes, 64 * len(self.columns) ** 2) <= LARGEST_BYTES
 
 
 def _without_empty_rows(blocks: Array) -> Array:
@@ -92,6 +107,7 @@ def _full_row_rank(blocks: Array) -> Array:
     return (singular[:, :, None] * right)[:, : (singular > 0).sum(axis=1).max()]
 
 
+@remembered
 def _povm_factors(elements: Array) -> Array:
     """K_a with K_a†K_a = A_a, rescaled so that they sum to the identity to the last digit."""
     diagonals = np.einsum("aii->ai", elements).real
@@ -116,7 +132,7 @@ def _cut_to_range(key: Array, kraus: Array, members: tuple[int, ...], size: floa
 
 def povm_branches(key: Array, dimension: int) -> list[Branch]:
     """The branch for Alice's POVM on a joint system of the given dimension."""
-    return [Branch(np.kron(_povm_factors(key), np.eye(dimension // key.shape[1])))]
+    return [Branch(with_identity(_povm_factors(key), dimension // key.shape[1]))]
 
 
 def kraus_branches(kraus: Array, pinching: Array) -> list[Branch]:
@@ -143,11 +159,13 @@ def branches_of(key: Key) -> list[Branch]:
     return kraus_branches(key.kraus, key.pinching)
 
 
+@remembered
 def terms_of(keys: tuple[Key, ...]) -> list[Term]:
     """The terms on the user's own levels."""
     return [Term(branch, key.levels) for key in keys for branch in branches_of(key)]
 
 
+@remembered
 def largest_entropy(terms: list[Term], columns: int) -> float:
     """A value that H(A|E) exceeds for no state."""
     total = np.zeros(columns)

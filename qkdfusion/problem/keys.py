@@ -10,10 +10,11 @@ from qkdfusion.errors import InputError
 from qkdfusion.support import checks
 from qkdfusion.support.limits import require_dimension
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import LARGEST_BYTES, Structure, remembered
 
 
 @dataclass(frozen=True, eq=False)
-class Key:
+class Key(Structure):
     """Alice's `povm`, or `kraus` with `pinching`, on the levels from `first` to `first + side`."""
 
     first: int
@@ -21,6 +22,10 @@ class Key:
     povm: Array | None
     kraus: Array | None
     pinching: Array | None
+
+    @property
+    def is_small(self) -> bool:
+        return 64 * self.side**2 <= LARGEST_BYTES
 
     @property
     def levels(self) -> Array:
@@ -35,6 +40,7 @@ class Key:
         return len(self.pinching), len(self.kraus)
 
 
+@remembered
 def checked_key(key: Any, kraus: Any, pinching: Any, n: int, first: int | None = None) -> Key:
     """`first` is given for a block. Front ends rescale those, so their Kraus operators may have a gain above one."""
     if (key is None) == (kraus is None) or (kraus is None) != (pinching is None):
@@ -71,6 +77,7 @@ def _checked_kraus(given: Any, n: int, largest_gain: float) -> Array:
     return kraus
 
 
+@remembered
 def _checked_pinching(given: Any, side: int) -> Array:
     pinching = checks.povm(given, "pinching")
     if pinching.shape[1] != side:

@@ -13,6 +13,7 @@ from qkdfusion.support import checks
 from qkdfusion.support.layout import Layout
 from qkdfusion.support.limits import require_dimension, require_memory
 from qkdfusion.support.linalg import EPSILON, Array, dagger, is_single, pack, single, squared_modulus
+from qkdfusion.support.memo import LARGEST_BYTES, Structure, remembered
 
 if TYPE_CHECKING:
     from qkdfusion.problem.products import Products
@@ -21,7 +22,7 @@ Rows: TypeAlias = Any
 """A table with one row per operator: a NumPy array or a SciPy CSR array."""
 
 
-class Operators(ABC):
+class Operators(Structure, ABC):
     """Hermitian operators E_k of one size. `numpy.asarray` gives them as a (count, n, n) array."""
 
     dimension: int
@@ -54,6 +55,10 @@ class Operators(ABC):
     def shape(self) -> tuple[int, int, int]:
         return len(self), self.dimension, self.dimension
 
+    @cached_property
+    def is_small(self) -> bool:
+        return self.layout.is_small and 8 * len(self) * self.layout.entries <= LARGEST_BYTES
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         require_memory(32.0 * len(self) * self.dimension**2, "The dense operators", "Keep them factored.")
         return np.array(self.matrices(), dtype=dtype, copy=copy)
@@ -67,7 +72,7 @@ class Operators(ABC):
         return f"<{len(self)} operators of dimension {self.dimension}>"
 
     def take(self, rows: Array) -> "Operators":
-        return self.mix(selection(rows, len(self)))
+        return mixed(self, selection(rows, len(self)), None)
 
     @cached_property
     def traces(self) -> Array:
@@ -225,6 +230,7 @@ class Factored(Operators):
     def _setup(self, dimension: int, is_real: bool, weights: sparse.csr_array, shifts: Array | None) -> None:
         self.dimension, self.layout, self.is_real = dimension, Layout.whole(dimension), is_real
         self.weights = weights
+        weights.sort_indices()
         self.shifts = np.zeros(weights.shape[0]) if shifts is None else shifts
 
     @staticmethod
@@ -380,6 +386,19 @@ def projector_sums(weights: sparse.csr_array, vectors: Array) -> Array:
     return stack
 
 
+@remembered
+def mixed(operators: Operators, rows: sparse.csr_array, shifts: Array | None) -> Operators:
+    return operators.mix(rows, shifts)
+
+
+@remembered
+def product(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:
+    found = left @ right
+    found.sort_indices()  # SciPy might do so later, in place, which would change the order of sums.
+    return found
+
+
+@remembered
 def selection(rows: Array, count: int, scales: Array | None = None) -> sparse.csr_array:
     """The matrix that picks `rows` out of `count`, and scales them."""
     data = np.ones(len(rows)) if scales is None else scales

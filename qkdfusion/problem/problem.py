@@ -1,7 +1,7 @@
 """What is to be bounded. Input is validated once, here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from qkdfusion.problem.stacked import dense
 from qkdfusion.support import checks
 from qkdfusion.support.checks import Matrices
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -83,7 +84,7 @@ class Problem:
         else:
             checked, keys = checked_blocks(blocks)
         data, constraints = checked_data(checked, values, covariance, radius, lower, upper, exact, digits)
-        content = {part.name: getattr(data, part.name) for part in fields(data)}
+        content = dict(vars(data))
         content |= {"key": whole and whole.povm, "kraus": whole and whole.kraus, "pinching": whole and whole.pinching}
         for name, value in (content | {"operators": checked, "_keys": keys, "_constraints": constraints}).items():
             if isinstance(value, np.ndarray):
@@ -146,6 +147,7 @@ def least_ends(problem: Problem, multipliers: Array) -> Array:
     return np.where(multipliers > 0, problem.lower, problem.upper)
 
 
+@remembered
 def _checked_operators(operators: Any) -> Operators:
     if operators is None:
         raise InputError("`operators` is missing. Give the constraint operators as (count, n, n).")

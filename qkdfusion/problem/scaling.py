@@ -3,12 +3,19 @@
 import numpy as np
 
 from qkdfusion.problem.constraints import Constraints
+from qkdfusion.problem.operators import Operators
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 _RARE = 1e-3  # A value below this share of the maximally mixed state's is rare; a level above it is not light.
 _ZERO = 1e-15  # Below this share of the operator's norm a value is rounding, and speaks of a face, not of a scale.
 _OFF_ROUND = 0.123  # It keeps round weights away from the steps, where rounding could part equal ones.
 _STEP = 16.0  # Weights are powers of it: their roots are exact, and levels that a symmetry relates get the same one.
+
+
+@remembered
+def signs_of(operators: Operators, rows: Array) -> Array:
+    return operators.take(rows).signs()
 
 
 def rare_outcomes(constraints: Constraints) -> Array:
@@ -17,7 +24,7 @@ def rare_outcomes(constraints: Constraints) -> Array:
     is_rare = (reach < _RARE * np.abs(operators.traces) / operators.dimension) & (reach > _ZERO * operators.norms())
     multipliers = np.zeros(len(constraints))
     if is_rare.any():
-        multipliers[is_rare] = operators.take(np.flatnonzero(is_rare)).signs() / reach[is_rare]
+        multipliers[is_rare] = signs_of(operators, np.flatnonzero(is_rare)) / reach[is_rare]
     return multipliers
 
 

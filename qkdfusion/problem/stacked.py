@@ -139,5 +139,5 @@ def _classical(part: Rows) -> Rows:
     size = part.shape[0] * part.shape[1]
     filled = part.nnz if sparse.issparse(part) else np.count_nonzero(part)
     if size >= _SPARSE_SIZE and filled <= _SPARSE_SHARE * size:
-        return sparse.csr_array(part.real)
+        return sparse.csr_array(part.real).sorted_indices()
     return np.ascontiguousarray(dense(part).real)

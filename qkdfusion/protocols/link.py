@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,8 @@ from qkdfusion.devices.source import Source, distribution, is_single_photon
 from qkdfusion.errors import InputError
 from qkdfusion.support import checks
 from qkdfusion.support.linalg import Array, dagger
+from qkdfusion.support.memo import remembered
 
-_REMEMBERED_BYTES = 10**5
 _MOST_ANNOUNCEMENTS = 1000  # Each is a block of the state.
 
 
@@ -88,7 +87,7 @@ class Link:
         shape = (intensities, len(alice.signals), len(choices), outcomes)
         rounds = _checked_key(key, shape, isinstance(bob, Source))
         vars(self).update(alice=alice, bob=bob, key=rounds, choices=choices, shape=shape)
-        vars(self).update(pools=_checked_pools(pools, shape[1:]))
+        vars(self).update(pools=_checked_pools(pools, shape[1:]).copy())
 
     def __repr__(self) -> str:
         sizes = zip(("intensities", "signals", "settings", "outcomes"), self.shape, strict=True)
@@ -133,12 +132,16 @@ class Link:
 
 def key_values(link: Link, rounds: KeyRounds) -> Array:
     """The key's value in each (signal, setting, outcome) of these rounds, from 0 up, and −1 elsewhere."""
-    values = np.full(link.shape[1:], -1)
-    inside = np.ix_(rounds.signals, rounds.settings, rounds.outcomes)
-    if rounds.bob_values is None:
-        values[inside] = np.arange(len(rounds.signals))[:, None, None]
+    return _key_values(link.shape[1:], [rounds.signals, rounds.settings, rounds.outcomes], rounds.bob_values)
+
+
+@remembered
+def _key_values(shape: tuple[int, ...], events: list[Sequence[int]], bob_values: Sequence[int] | None) -> Array:
+    values = np.full(shape, -1)
+    if bob_values is None:
+        values[np.ix_(*events)] = np.arange(len(events[0]))[:, None, None]
     else:
-        values[inside] = np.unique(rounds.bob_values, return_inverse=True)[1]
+        values[np.ix_(*events)] = np.unique(bob_values, return_inverse=True)[1]
     return values
 
 
@@ -152,13 +155,11 @@ def _checked_povms(povms: ArrayLike) -> Array:
     stack = stack[None] if stack.ndim == 3 else stack
     if stack.ndim != 4 or not stack.size:
         raise InputError(f"`bob` has shape {stack.shape}; give his POVMs as (settings, outcomes, n, n).")
-    is_small = stack.nbytes <= _REMEMBERED_BYTES  # A tuner gives the same POVMs hundreds of times.
-    return (_exact_povms if is_small else _exact_povms.__wrapped__)(stack.tobytes(), stack.shape, stack.dtype).copy()
+    return _exact_povms(stack).copy()
 
 
-@lru_cache(maxsize=8)
-def _exact_povms(content: bytes, shape: tuple[int, ...], kind: np.dtype[Any]) -> Array:
-    stack = np.frombuffer(content, kind).reshape(shape)
+@remembered
+def _exact_povms(stack: Array) -> Array:
     return np.array([checks.exact_povm(povm, f"bob[{setting}]") for setting, povm in enumerate(stack)])
 
 
@@ -211,6 +212,7 @@ def _can_sift(first: Sequence[set[Any]], second: Sequence[set[Any]]) -> bool:
     return all(not (b & other_b if a == other_a else a & other_a) for (a, b), (other_a, other_b) in pairs)
 
 
+@remembered
 def _checked_pools(pools: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     if pools is None:
         return np.arange(np.prod(shape)).reshape(shape)

@@ -75,6 +75,15 @@ class RowClasses:
         return class_means(self.labels, self.signs * self.repeats)
 
 
+def pattern_of(values: Array) -> Array:
+    """Stand-ins that are zero, equal or opposite just where these values are, and keep nothing else of them."""
+    sizes = np.abs(values)
+    labels = clusters(np.concatenate([[0.0], sizes]), _SAME_VALUE)[1:]
+    first = np.full(len(values) + 1, len(values))
+    np.minimum.at(first, labels, np.arange(len(values)))
+    return np.sign(values) * (labels > 0) / np.log(first[labels] + np.pi)
+
+
 def class_means(labels: Array, weights: Array) -> sparse.csr_array:
     """One row for each label: the mean of its rows, with signed weights. Rows of weight zero are left out."""
     rows = np.flatnonzero(weights)

@@ -16,6 +16,7 @@ from qkdfusion.interior.projection import LARGEST_QR, projector
 from qkdfusion.objective.minorant import between_components
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.frame import Frame
+from qkdfusion.problem.scaling import signs_of
 from qkdfusion.reduction.reduced import Reduced
 from qkdfusion.reduction.restriction import scaled
 from qkdfusion.support.layout import Layout, joined, packed
@@ -142,7 +143,7 @@ def face_from_zeros(reduced: Reduced) -> Face | None:
     if zeros.size == 0:
         return None
     multipliers = np.zeros(len(constraints))
-    multipliers[zeros] = constraints.operators.take(zeros).signs()
+    multipliers[zeros] = signs_of(constraints.operators, zeros)
     return exposed_face(reduced, multipliers) if multipliers.any() else None
 
 

@@ -140,12 +140,18 @@ def _share_off(reduced: Reduced, interior: Interior) -> float:
 
 def _inside(reduced: Reduced, allows_faces: bool, settings: Settings) -> tuple[Reduced, Interior]:
     """Cut down to faces until the problem is strictly feasible."""
-    found = marginal_face(reduced, settings) if allows_faces and not reduced.exposing else None
-    if found and (smaller := _on_face(reduced, found[0], settings, found[1])):
-        return smaller
-    if allows_faces and (smaller := _on_face(reduced, face_from_zeros(reduced), settings)):
+
+    def on_marginal_face(is_thorough: bool) -> tuple[Reduced, Interior] | None:
+        found = marginal_face(reduced, settings, is_thorough) if allows_faces and not reduced.exposing else None
+        return found and _on_face(reduced, found[0], settings, found[1])
+
+    zeros = face_from_zeros(reduced) if allows_faces else None
+    if smaller := on_marginal_face(zeros is not None) or _on_face(reduced, zeros, settings):
         return smaller
     interior = find_interior(reduced.constraints, reduced.scale, reduced.is_real, settings)
+    # The marginal's face has a heavy part, so a state that is strictly inside rules it out.
+    if not (interior.is_strict or zeros) and (smaller := on_marginal_face(True)):
+        return smaller
     if allows_faces and not (interior.is_strict or interior.is_impossible) and settings.seconds_left:
         equalities, inside = (
             _equalities_of(reduced, settings) if reduced.constraints.has_region else (reduced, interior)
@@ -168,7 +174,7 @@ def _on_face(
     if face is None:
         return None
     frame, kept = reduced.frame.on_face(face.rotation, face.is_kept)
-    proof = face.multipliers @ (proved_on or reduced).rows
+    proof = (proved_on or reduced).for_given_rows(face.multipliers)
     if "blocks" in reduced.names and not is_exposed(reduced, frame, proof):
         return None
     smaller = replace(

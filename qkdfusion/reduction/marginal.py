@@ -13,12 +13,14 @@ from qkdfusion.interior.cones import NoRegion
 from qkdfusion.interior.feasibility import THINNEST, find_interior
 from qkdfusion.interior.point import Scale
 from qkdfusion.interior.projection import LARGEST_QR, projector
-from qkdfusion.problem.operators import selection
+from qkdfusion.problem.constraints import Constraints
+from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.problem.stacked import dense
 from qkdfusion.reduction.faces import Face, exposed_face, face_from_interior, rescaled
 from qkdfusion.reduction.reduced import Reduced
 from qkdfusion.support.layout import packed
-from qkdfusion.support.linalg import clusters
+from qkdfusion.support.linalg import Array, clusters
+from qkdfusion.support.memo import remembered
 from qkdfusion.support.settings import Settings
 
 _IN_SPAN = 1e-12  # For rows of norm one.
@@ -46,8 +48,8 @@ def with_whole_marginal(reduced: Reduced) -> Reduced:
     return reduced.mixed(sparse.vstack([sparse.eye_array(len(rows)), added], format="csr"))
 
 
-def marginal_face(reduced: Reduced, settings: Settings) -> tuple[Face, Reduced] | None:
-    """The face, and the rows that its multipliers are for."""
+def marginal_face(reduced: Reduced, settings: Settings, is_thorough: bool) -> tuple[Face, Reduced] | None:
+    """The face, and the rows that its multipliers are for. Unless it `is_thorough`, only a whole marginal's."""
     rows = np.flatnonzero(reduced.is_spanning & reduced.constraints.is_exact)
     if rows.size == 0:
         return None
@@ -55,19 +57,26 @@ def marginal_face(reduced: Reduced, settings: Settings) -> tuple[Face, Reduced] 
     marginal = replace(
         reduced.mixed(selection(rows, len(reduced.constraints), 1 / reduced.extents[rows])), scale=uniform
     )
-    is_settled, face = _face_of_plain_fit(marginal)
-    if not is_settled:
+    is_strict, multipliers = _plain_fit(
+        marginal.constraints.operators, marginal.constraints.centre, uniform.weights, reduced.is_real
+    )
+    face = None if multipliers is None else exposed_face(marginal, multipliers)
+    if is_thorough and not (is_strict or face):
         inside = find_interior(marginal.constraints, uniform, reduced.is_real, settings)
         face = None if inside.is_strict or inside.is_impossible else face_from_interior(marginal, inside)
     return (rescaled(face, reduced.scale), marginal) if face else None
 
 
-def _face_of_plain_fit(marginal: Reduced) -> tuple[bool, Face | None]:
-    """For a whole marginal ρ, the least-squares fit is ρ ⊗ 1, and the projector on its kernel is a sum of rows."""
-    layout, rows = marginal.frame.inner, marginal.constraints.with_trace()
-    copies = marginal.scale.entrywise
-    solver = projector(rows, layout.identity(marginal.is_real), copies, NoRegion(), exact=True)
-    fit = layout.unpack(solver.reach(rows.centre, solver.reach(rows.centre)), marginal.is_real)
+@remembered
+def _plain_fit(operators: Operators, values: Array, weights: Array, is_real: bool) -> tuple[bool, Array | None]:
+    """Whether the least-squares fit has full rank, and else any multipliers that may expose its kernel.
+
+    For a whole marginal ρ, that fit is ρ ⊗ 1, and the projector on its kernel is a sum of rows.
+    """
+    layout, rows = operators.layout, Constraints.equalities(operators, values).with_trace()
+    copies = Scale(layout, weights).entrywise
+    solver = projector(rows, layout.identity(is_real), copies, NoRegion(), exact=True)
+    fit = layout.unpack(solver.reach(rows.centre, solver.reach(rows.centre)), is_real)
     values, vectors = layout.spectrum(fit / copies)
     if values.min() > THINNEST:
         return True, None
@@ -76,5 +85,4 @@ def _face_of_plain_fit(marginal: Reduced) -> tuple[bool, Face | None]:
         multipliers = -solver.project(packed(layout.from_spectrum(vectors, is_empty * 1.0)))[2]
         values, vectors = layout.spectrum(rows.operators.combine(multipliers).ravel())
         is_empty = values > 0.5
-    face = exposed_face(marginal, multipliers[:-1]) if is_empty.any() else None
-    return face is not None, face
+    return False, multipliers[:-1] if is_empty.any() else None

@@ -11,10 +11,12 @@ from qkdfusion.interior.point import Scale
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.keymap import terms_of
-from qkdfusion.problem.operators import selection
+from qkdfusion.problem.keys import Key
+from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.problem.problem import Problem, constraints_of, keys_of
 from qkdfusion.problem.scaling import level_weights
 from qkdfusion.reduction.blocks import Blocks, find_blocks
+from qkdfusion.reduction.classes import pattern_of
 from qkdfusion.reduction.marginal import with_whole_marginal
 from qkdfusion.reduction.reduced import Reduced
 from qkdfusion.reduction.restriction import restricted
@@ -23,6 +25,7 @@ from qkdfusion.reduction.storage import cheapest_form
 from qkdfusion.reduction.symmetry import RowMatcher, find_symmetries, orbit_means
 from qkdfusion.support import checks
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 Reduction: TypeAlias = Literal["real", "permutation", "face", "blocks"]
 REDUCTIONS: tuple[Reduction, ...] = get_args(Reduction)
@@ -56,22 +59,60 @@ def shrink(
         raise InputError("`symmetries` must be a list: of pairs (π, V) for a key POVM, or of unitaries.")
     given = constraints_of(problem) if given is None else given
     given = given.on(cheapest_form(given.operators, 1 if problem.key is None else problem.key.shape[1]))
-    layout = given.operators.layout
-    weights = level_weights(given) if is_scaled else np.ones(layout.dimension)
-    unit = selection(np.arange(len(given)), len(given), _units(given))
-    stated, scale = terms_of(keys_of(problem)), Scale(layout, weights)
-    plain = Reduced(given, stated, weights, Frame.plain(layout), scale, given.mix(unit), unit)
-    plain = with_whole_marginal(plain) if "face" in reductions else plain
+    keys, reductions = keys_of(problem), tuple(reductions)
+    weights = level_weights(given) if is_scaled else np.ones(given.operators.dimension)
+    if given.has_region or symmetries or not given.operators.is_small:
+        return _searched(_plain(given, keys, weights, "face" in reductions), keys, reductions, symmetries, is_thorough)
+    plain, sizes = _plain_for_any_data(given.operators, keys, weights, "face" in reductions)
+    pattern = pattern_of(plain.rows @ given.centre / sizes) * sizes
+    found = _searched_for_pattern(given.operators, keys, weights, pattern, reductions, is_thorough)
+    constraints = Constraints.equalities(found.constraints.operators, found.rows @ given.centre)
+    return replace(found, given=given, constraints=constraints)
 
+
+def _plain(given: Constraints, keys: tuple[Key, ...], weights: Array, seeks_faces: bool) -> Reduced:
+    layout, unit = given.operators.layout, selection(np.arange(len(given)), len(given), _units(given))
+    plain = Reduced(given, terms_of(keys), weights, Frame.plain(layout), Scale(layout, weights), given.mix(unit), unit)
+    return with_whole_marginal(plain) if seeks_faces else plain
+
+
+@remembered
+def _plain_for_any_data(
+    operators: Operators, keys: tuple[Key, ...], weights: Array, seeks_faces: bool
+) -> tuple[Reduced, Array]:
+    plain = _plain(Constraints.equalities(operators, np.zeros(len(operators))), keys, weights, seeks_faces)
+    return plain, _sizes(plain)
+
+
+@remembered
+def _searched_for_pattern(
+    operators: Operators,
+    keys: tuple[Key, ...],
+    weights: Array,
+    pattern: Array,
+    reductions: tuple[str, ...],
+    is_thorough: bool,
+) -> Reduced:
+    """The searches ask only which values are equal. So they get stand-ins, and serve all data of that pattern."""
+    plain, _ = _plain_for_any_data(operators, keys, weights, "face" in reductions)
+    plain = replace(plain, constraints=replace(plain.constraints, centre=pattern))
+    return _searched(plain, keys, reductions, (), is_thorough)
+
+
+def _searched(
+    plain: Reduced, keys: tuple[Key, ...], reductions: Collection[str], symmetries: Sequence[Any], is_thorough: bool
+) -> Reduced:
+    given, layout = plain.given, plain.frame.given
+    povm = None if given.operators.is_in_blocks else keys[0].povm
     is_costly = layout.largest_side >= _COSTLY_SIDE and "blocks" in reductions and not symmetries
-    reduced = _on_scale(plain if is_costly else _symmetrised(plain, problem, reductions, symmetries))
+    reduced = _on_scale(plain if is_costly else _symmetrised(plain, povm, reductions, symmetries))
     if "blocks" in reductions and layout.dimension > 1:
         are_orbits = plain.rows.nnz == len(given) and not symmetries and not given.has_region
         repeats = np.diff(reduced.rows.indptr) if are_orbits else np.ones(len(reduced.constraints))
-        found = find_blocks(reduced.constraints, repeats, keys_of(problem), stated, weights, is_thorough)
+        found = find_blocks(reduced.constraints, repeats, keys, plain.stated, plain.weights, is_thorough)
         if found and _pays(reduced, found):
             return _in_blocks(reduced, found, "real" in reductions)
-    reduced = _on_scale(_symmetrised(plain, problem, reductions, ())) if is_costly else reduced
+    reduced = _on_scale(_symmetrised(plain, povm, reductions, ())) if is_costly else reduced
     if reduced.is_real:
         reduced = replace(reduced, constraints=reduced.constraints.on(reduced.constraints.operators.real_part()))
     return reduced
@@ -119,17 +160,19 @@ def _on_scale(reduced: Reduced) -> Reduced:
     return reduced if (sizes == 1).all() else reduced.mixed(selection(np.arange(len(sizes)), len(sizes), 1 / sizes))
 
 
-def _symmetrised(reduced: Reduced, problem: Problem, reductions: Collection[str], symmetries: Sequence[Any]) -> Reduced:
+def _symmetrised(
+    reduced: Reduced, povm: Array | None, reductions: Collection[str], symmetries: Sequence[Any]
+) -> Reduced:
     """Merge the rows that complex conjugation or a unitary symmetry relates."""
-    pairs = [symmetry for symmetry in symmetries if problem.key is not None and not isinstance(symmetry, np.ndarray)]
+    pairs = [symmetry for symmetry in symmetries if povm is not None and not isinstance(symmetry, np.ndarray)]
     if unitaries := [symmetry for symmetry in symmetries if not any(symmetry is pair for pair in pairs)]:
         reduced = reduced.mixed(invariant_rows(reduced, _sizes(reduced), unitaries)).named("permutation")
     if not (pairs or "real" in reductions or "permutation" in reductions):
         return reduced
     matcher, found = RowMatcher(reduced.constraints, _sizes(reduced)), []
-    if problem.key is not None:
-        found = [verify_symmetry(problem.key, matcher, pair) for pair in pairs]
-        found += find_symmetries(problem.key, matcher) if "permutation" in reductions else []
+    if povm is not None:
+        found = [verify_symmetry(povm, matcher, pair) for pair in pairs]
+        found += find_symmetries(povm, matcher) if "permutation" in reductions else []
     permutations = [rows for _, rows in found]
     if "real" in reductions and all(term.branch.is_real for term in reduced.stated):
         if reduced.constraints.operators.is_real:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,9 +11,11 @@ from qkdfusion.interior.point import Point, Scale
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.keymap import Term
+from qkdfusion.problem.operators import Operators, product
 from qkdfusion.reduction.restriction import component_terms, sector_terms
 from qkdfusion.reduction.symmetry import Symmetry, group_average
 from qkdfusion.support.linalg import Array, entry_rows
+from qkdfusion.support.memo import remembered
 
 _SUBSTANTIAL = 1e-2
 
@@ -63,30 +66,31 @@ class Reduced:
 
     def sum_of_norms(self, weights: Array | None = None) -> Array:
         """For each row, over the user's operators that it is made of."""
-        rows, norms = self.rows, self.given.operators.norms(weights)
-        return np.bincount(entry_rows(rows), np.abs(rows.data) * norms[rows.indices], rows.shape[0]) * 1.0
+        return _sum_of_norms(self.rows, self.given.operators, weights)
 
     @cached_property
     def is_spanning(self) -> Array:
         """The rows that reach light and heavy levels alike, as those of Alice's marginal do."""
-        is_light = self.weights < 1
-        if not is_light.any():
-            return np.zeros(len(self.constraints), bool)
-        on_light, on_heavy = (self.sum_of_norms(part * 1.0) for part in (is_light, ~is_light))
-        return np.minimum(on_light, on_heavy) > _SUBSTANTIAL * np.maximum(on_light, on_heavy)
+        return _is_spanning(self.rows, self.given.operators, self.weights < 1)
 
     @property
     def block_symmetries(self) -> list[Symmetry]:
         """Those that can remove conic blocks. In another frame they would be dense, and only merge rows."""
         return self.symmetries if self.frame.is_plain and not self.scale.is_graded else []
 
+    def for_given_rows(self, multipliers: Array) -> Array:
+        """y·rows. SciPy would first build the transpose."""
+        rows = self.rows
+        return np.bincount(rows.indices, rows.data * multipliers[entry_rows(rows)], rows.shape[1]) * 1.0
+
     def mixed(self, rows: sparse.csr_array) -> "Reduced":
-        return self._with_same_terms(replace(self, constraints=self.constraints.mix(rows), rows=rows @ self.rows))
+        return self._with_same_terms(constraints=self.constraints.mix(rows), rows=product(rows, self.rows))
 
     def named(self, name: str) -> "Reduced":
-        return self if name in self.names else self._with_same_terms(replace(self, names=(*self.names, name)))
+        return self if name in self.names else self._with_same_terms(names=(*self.names, name))
 
-    def _with_same_terms(self, other: "Reduced") -> "Reduced":
+    def _with_same_terms(self, **changes: Any) -> "Reduced":
+        other = replace(self, **changes)
         if "whole_terms" in vars(self):
             vars(other)["whole_terms"] = self.whole_terms
         return other
@@ -96,8 +100,22 @@ class Reduced:
         state = self.frame.lifted(point.matrix(self.frame.inner))
         if not self.symmetries:
             return state
-        square, roots = state.reshape(len(self.weights), -1), np.sqrt(self.weights)
-        moves = [replace(symmetry, outcomes=np.zeros(1, int)) for symmetry in self.symmetries]
-        if all((np.abs(move.apply(square) - square) < 1e-12 * np.outer(roots, roots)).all() for move in moves):
+        square, allowed = state.reshape(len(self.weights), -1), 1e-12 * np.sqrt(self.weights[:, None] * self.weights)
+        if all((np.abs(symmetry.apply(square) - square) < allowed).all() for symmetry in self.symmetries):
             return state
+        moves = [replace(symmetry, outcomes=np.zeros(1, int)) for symmetry in self.symmetries]
         return group_average(square[None], moves, self.is_real).ravel()
+
+
+@remembered
+def _sum_of_norms(rows: sparse.csr_array, operators: Operators, weights: Array | None) -> Array:
+    terms = np.abs(rows.data) * operators.norms(weights)[rows.indices]
+    return np.bincount(entry_rows(rows), terms, rows.shape[0]) * 1.0
+
+
+@remembered
+def _is_spanning(rows: sparse.csr_array, operators: Operators, is_light: Array) -> Array:
+    if not is_light.any():
+        return np.zeros(rows.shape[0], bool)
+    on_light, on_heavy = (_sum_of_norms(rows, operators, part * 1.0) for part in (is_light, ~is_light))
+    return np.minimum(on_light, on_heavy) > _SUBSTANTIAL * np.maximum(on_light, on_heavy)

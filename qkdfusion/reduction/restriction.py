@@ -9,6 +9,7 @@ from qkdfusion.problem.keys import Key
 from qkdfusion.problem.operators import Factored, Operators, projector_sums, selection
 from qkdfusion.problem.stacked import Stacked, dense
 from qkdfusion.support.linalg import EPSILON, Array, clusters, components, dagger
+from qkdfusion.support.memo import remembered
 
 _UNCOUPLED = 1e-10  # Between sectors. Only the solver's steps rely on it, never the safe bound.
 _SAME_VECTOR = 1e-13  # For expectations in a matrix with entries of about one.
@@ -35,6 +36,7 @@ def key_links(key: Key) -> Array:
     return key.first + (bob * np.array(np.nonzero(key.povm.any(axis=0)))[:, :, None] + np.arange(bob)).reshape(2, -1)
 
 
+@remembered
 def component_terms(stated: list[Term], frame: Frame) -> list[Term]:
     """One term for each branch and component. Eve is told the component, which the key cannot notice."""
     outer = frame.outer
@@ -53,6 +55,7 @@ def component_terms(stated: list[Term], frame: Frame) -> list[Term]:
     return terms
 
 
+@remembered
 def sector_terms(term: Term, frame: Frame) -> list[Term]:
     """The pieces into which a component's term falls in the frame's own basis."""
     copy = frame.copy[term.columns]

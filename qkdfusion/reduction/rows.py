@@ -7,7 +7,9 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
 from qkdfusion.problem.constraints import Constraints
+from qkdfusion.problem.operators import Operators
 from qkdfusion.support.linalg import EPSILON, Array
+from qkdfusion.support.memo import remembered
 from qkdfusion.support.threads import threads_for_factoring
 
 _DEPENDENT = 1e-13  # A squared distance from the span of the other rows.
@@ -32,34 +34,59 @@ def independent_rows(constraints: Constraints, extents: Array, is_preferred: Arr
     `extents` bound the rows' norms, and are large for rows on light levels. Those are kept by preference: as a
     difference of heavy rows they would have few digits. Next come those that are `is_preferred`.
     """
-    exact = np.flatnonzero(constraints.is_exact)
-    if exact.size == 0:
+    is_exact = constraints.is_exact
+    if not is_exact.any():
         return np.arange(len(constraints)), None
-    rows, extents = constraints.take(exact), np.maximum(extents[exact], 1.0)
-    n, traces = rows.operators.dimension, rows.operators.traces / extents
-    gram = rows.operators.traceless_gram()
+    found = _relations(constraints.operators, is_exact, extents, is_preferred)
+    if not found.dropped.size:
+        return found.chosen, None
+    kept, dropped, coefficients, conflicts = found.kept, found.dropped, found.coefficients, []
+    centre = constraints.centre[found.exact] / found.extents
+    traceless = centre - found.means
+    mismatch = np.abs(traceless[dropped] - traceless[kept] @ coefficients)
+    shares = (mismatch - 4 * EPSILON) / (
+        np.abs(centre[dropped]) + np.abs(centre[kept]) @ np.abs(coefficients) + EPSILON
+    )
+    for worst in np.argsort(-shares)[: min(_SUSPECTS, np.count_nonzero(shares > ROUNDING))]:
+        relation = np.zeros(len(centre))
+        relation[kept], relation[dropped[worst]] = -coefficients[:, worst], 1.0
+        amount, share = _breach(constraints.take(found.exact), relation, found.extents)
+        if share > ROUNDING:
+            conflicts.append(Conflict(found.exact[np.abs(relation) > 1e-6], amount, share))
+    return found.chosen, max(conflicts, key=lambda conflict: conflict.share, default=None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Relations:
+    """Among the `exact` rows over their `extents`, less their `means`: those `dropped` are `coefficients` times those
+    `kept`. `chosen` are all the rows that stay."""
+
+    exact: Array
+    extents: Array
+    means: Array
+    kept: Array
+    dropped: Array
+    coefficients: Array
+    chosen: Array
+
+
+@remembered
+def _relations(operators: Operators, is_exact: Array, extents: Array, is_preferred: Array) -> _Relations:
+    exact = np.flatnonzero(is_exact)
+    rows, extents = operators if is_exact.all() else operators.take(exact), np.maximum(extents[exact], 1.0)
+    n, gram = rows.dimension, rows.traceless_gram()
     if extents.max() > 2:
         gram /= np.outer(extents, extents)
     else:
-        extents, traces = np.ones(len(rows)), rows.operators.traces
+        extents = np.ones(len(rows))
+    traces = rows.traces / extents
     threshold = _DEPENDENT * max(1.0, len(rows) / 30) * max(1.0, float(np.abs(traces).max()) ** 2 / n)
     factor, kept = _tiered_cholesky(gram, 2 * (np.log(extents) // np.log(_TIER)) + is_preferred[exact], threshold)
-    dropped, conflicts = np.flatnonzero(np.bincount(kept, minlength=len(rows)) == 0), []
+    dropped, coefficients = np.flatnonzero(np.bincount(kept, minlength=len(rows)) == 0), np.zeros((len(kept), 0))
     if dropped.size:
         coefficients = solve_triangular(factor[kept], factor[dropped].T, lower=True, trans=1, check_finite=False)
-        centre = rows.centre / extents
-        mismatch = np.abs((centre - traces / n)[dropped] - (centre - traces / n)[kept] @ coefficients)
-        shares = (mismatch - 4 * EPSILON) / (
-            np.abs(centre[dropped]) + np.abs(centre[kept]) @ np.abs(coefficients) + EPSILON
-        )
-        for worst in np.argsort(-shares)[: min(_SUSPECTS, (shares > ROUNDING).sum())]:
-            relation = np.zeros(len(rows))
-            relation[kept], relation[dropped[worst]] = -coefficients[:, worst], 1.0
-            amount, share = _breach(rows, relation, extents)
-            if share > ROUNDING:
-                conflicts.append(Conflict(exact[np.abs(relation) > 1e-6], amount, share))
-    chosen = np.sort(np.concatenate([exact[kept], np.flatnonzero(~constraints.is_exact)]))
-    return chosen, max(conflicts, key=lambda conflict: conflict.share, default=None)
+    chosen = np.sort(np.concatenate([exact[kept], np.flatnonzero(~is_exact)]))
+    return _Relations(exact, extents, traces / n, kept, dropped, coefficients, chosen)
 
 
 def _tiered_cholesky(gram: Array, tiers: Array, threshold: float) -> tuple[Array, Array]:

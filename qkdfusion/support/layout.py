@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from qkdfusion.support.linalg import Array, dagger, hermitian_part, is_single
+from qkdfusion.support.memo import LARGEST_BYTES, Structure
 
 
-class Layout:
+class Layout(Structure):
     """`groups` lists (count, side). A level is one row of the whole matrix."""
 
     def __init__(self, groups: Iterable[tuple[int, int]]) -> None:
@@ -27,7 +28,7 @@ class Layout:
         self.is_whole = len(self.groups) == 1 and self.groups[0][0] == 1
 
     @staticmethod
-    @lru_cache(maxsize=4)
+    @lru_cache(maxsize=8)
     def whole(side: int) -> "Layout":
         return Layout([(1, side)])
 
@@ -38,6 +39,10 @@ class Layout:
         order = np.lexsort((labels, sides))
         totals = np.bincount(sides)
         return Layout((totals[side] // side, side) for side in np.flatnonzero(totals).tolist()), order
+
+    @property
+    def is_small(self) -> bool:
+        return 64 * self.entries <= LARGEST_BYTES  # It and its users hold several tables of its entries.
 
     def __reduce__(self) -> tuple[type, tuple[object]]:
         return Layout, (self.groups,)
@@ -138,7 +143,7 @@ class Layout:
         return self.each(lambda left, u: left @ dagger(u), basis.reshape(-1) * values[self.columns], basis.reshape(-1))
 
     def eigenvalues(self, flat: Array) -> Array:
-        return self.each(np.linalg.eigvalsh, flat)
+        return self.each(_eigenvalues, flat)
 
     def spectrum(
         self, flat: Array, method: Callable[[Array], tuple[Array, Array]] = np.linalg.eigh
@@ -152,7 +157,8 @@ class Layout:
         return self.each(_symmetric if real else _unpacked, packed)
 
     def as_sparse(self, flat: Array) -> sparse.csr_array:
-        return sparse.csr_array((flat.reshape(-1), (self.rows, self.columns)), (self.dimension,) * 2)
+        starts = np.append(self._row_starts, self.entries)
+        return sparse.csr_array((flat.flatten(), self.columns.copy(), starts), (self.dimension,) * 2)
 
 
 def packed(flat: Array) -> Array:
@@ -163,6 +169,10 @@ def packed(flat: Array) -> Array:
 def joined(stacks: Iterable[Array]) -> Array:
     flats = [stack.ravel() for stack in stacks]
     return flats[0] if len(flats) == 1 else np.concatenate(flats)
+
+
+def _eigenvalues(stack: Array) -> Array:
+    return stack.real.copy() if stack.shape[-1] == 1 else np.linalg.eigvalsh(stack)
 
 
 def _symmetric(square: Array) -> Array:

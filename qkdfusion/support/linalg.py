@@ -33,6 +33,12 @@ def from_spectrum(vectors: Array, values: Array) -> Array:
     return (vectors * values[..., None, :]) @ dagger(vectors)
 
 
+def with_identity(matrices: Array, side: int) -> Array:
+    """Each matrix ⊗ 1. `np.kron` takes five times as long on small ones."""
+    *stack, rows, columns = matrices.shape
+    return (matrices[..., :, None, :, None] * np.eye(side)[:, None, :]).reshape(*stack, rows * side, columns * side)
+
+
 def lowest_eigenvalue(matrix: Array) -> float:
     return float(np.linalg.eigvalsh(matrix)[0])
 
@@ -48,12 +54,14 @@ def graded_lowest(stack: Array, accuracy: float = 0.0) -> float:
 
     An eigensolver's error is relative to the whole matrix, but that of a Cholesky factor is relative to each row.
     """
+    if stack.shape[-1] == 1:
+        return float((stack.real - 4 * EPSILON * np.abs(stack.real)).min())
     values = np.linalg.eigvalsh(stack)
     errors = 4 * stack.shape[-1] * EPSILON * np.abs(values).max(axis=1)
     floors = values[:, 0] - errors
-    for index in np.flatnonzero(
-        (floors <= (values[:, 0] + errors).min()) & (errors > accuracy) & (stack.shape[-1] > 1)
-    ):
+    if errors.max() <= accuracy:
+        return float(floors.min())
+    for index in np.flatnonzero((floors <= (values[:, 0] + errors).min()) & (errors > accuracy)):
         with contextlib.suppress(np.linalg.LinAlgError):
             shifted = stack[index] - (shift := floors[index] - errors[index]) * np.eye(stack.shape[-1])
             np.einsum("ii->i", shifted)[...] *= 1 - 2 * EPSILON * stack.shape[-1] ** 0.5
@@ -66,7 +74,7 @@ def graded_lowest(stack: Array, accuracy: float = 0.0) -> float:
 
 def entry_rows(matrix: sparse.csr_array) -> Array:
     """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return np.arange(matrix.shape[0]).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def block_diagonal(blocks: list[Array]) -> sparse.csr_array:
@@ -98,8 +106,8 @@ def linked(count: int, left: Array, right: Array) -> Array:
 
 def clusters(values: Array, gap: float) -> Array:
     """Labels from 0, rising with the values, that join neighbours no more than `gap` apart."""
-    order, labels = np.argsort(values), np.zeros(len(values), int)
-    labels[order[1:]] = np.cumsum(np.diff(values[order]) > gap)
+    order, labels = values.argsort(), np.zeros(len(values), int)
+    labels[order[1:]] = (values[order[1:]] - values[order[:-1]] > gap).cumsum()
     return labels
 
 

@@ -1,25 +1,30 @@
 """What all presets share: they are built from a set-up, and a plan file stores that."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from qkdfusion.devices.setup import Setup, changed, content_of, require_only, setup_from, stated_values
 from qkdfusion.errors import InputError, LimitError
+from qkdfusion.experiments.announcements import Announcements
 from qkdfusion.experiments.interface import checked_test_share, prefixed
 from qkdfusion.experiments.pulsed import Pulsed
 from qkdfusion.experiments.runs import checked_pools
 from qkdfusion.support import checks
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 # Version 1 of plan files knew only these presets and keys. A plan that needs no more is still stored so.
 _FIRST_PRESETS = ("bb84", "six-state", "mdi")
 _FIRST_KEYS = ("key_basis", "intensities", "intensity_probabilities", "intensity_error")
 
+_FEW_CELLS = 1000  # Up to so many, the announcements are small enough to remember.
 SOURCE_KEYS = (
     *("intensities", "intensity_names", "photons", "key_basis", "intensity_probabilities", "probabilities"),
     *("intensity_error", "probability_error", "infidelity"),
@@ -84,6 +89,12 @@ class Preset(Pulsed):
         own = {self.spelt(key): tuple(value) if isinstance(value, list) else value for key, value in values.items()}
         return replace(self, stated=changed(self.stated, own))
 
+    @cached_property
+    def observations(self) -> Announcements:
+        if math.prod(self.shape) > _FEW_CELLS:
+            return super().observations
+        return _observations(type(self), self.stated, self.pools, self.is_detailed)
+
     @property
     def test_share(self) -> float:
         return self.stated.key.test_share or 0.0
@@ -130,6 +141,12 @@ class Preset(Pulsed):
                 "test_share": self.test_share,
             },
         )
+
+
+@remembered
+def _observations(kind: type[Preset], setup: Setup, pools: Array | None, is_detailed: bool) -> Announcements:
+    """They are the same at every point of a curve."""
+    return super(Preset, kind(stated=setup, pools=pools, is_detailed=is_detailed)).observations
 
 
 def setup_in(fields: Mapping[str, Array]) -> Setup:

@@ -22,6 +22,7 @@ from qkdfusion.experiments.presets.base import RECEIVER_KEYS, SOURCE_KEYS, keys_
 from qkdfusion.experiments.presets.senders import LinkPreset
 from qkdfusion.protocols.link import KeyRounds, Link
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.memo import remembered
 
 _USUAL_SPLIT = 0.9  # The key basis's share at a receiver, while it is free.
 _CHOICE_KEYS = {"receiver.key_basis", "receiver.probability_error"}
@@ -85,12 +86,8 @@ class Direct(LinkPreset):
             table = self.stated.receiver or ReceiverTable()
             receiver = tables.receiver_of(table, bases.conj(), "active", shares, source.probability_error, "receiver")
             return Link(source, receiver, self.key_rounds([KeyRounds(own, (0,), own) for own in vectors], intensities))
-        povms = np.zeros((count, d + 1, d + 1, d + 1), bases.dtype)
-        povms[:, :d, :d, :d] = bases[:, :, :, None] * bases[:, :, None, :].conj()
-        povms[:, d, d, d] = 1
+        povms, pools = _levels_or_vacuum(bases)
         key = self.key_rounds([KeyRounds(own, (basis,), range(d)) for basis, own in enumerate(vectors)], intensities)
-        signal, setting, outcome = np.indices((count * d, count, d + 1))
-        pools = pools_by_basis(signal // d, setting, outcome != signal % d, outcome == d)
         return Link(source, povms, key, choices=tables.basis_shares(1.0 if his is None else his, count), pools=pools)
 
     def for_data(self, data: Any) -> Self:
@@ -190,6 +187,17 @@ class Direct(LinkPreset):
     def receiver_words(self) -> list[str]:
         """What is assumed of a Bob whose detectors are not described."""
         return [words.one_photon("Bob", f"{self.d} levels or a vacuum"), "He is equally efficient in every basis."]
+
+
+@remembered
+def _levels_or_vacuum(bases: Array) -> tuple[Array, Array]:
+    """Bob's POVMs, and the pools of his outcomes."""
+    count, d = bases.shape[:2]
+    povms = np.zeros((count, d + 1, d + 1, d + 1), bases.dtype)
+    povms[:, :d, :d, :d] = bases[:, :, :, None] * bases[:, :, None, :].conj()
+    povms[:, d, d, d] = 1
+    signal, setting, outcome = np.indices((count * d, count, d + 1))
+    return povms, pools_by_basis(signal // d, setting, outcome != signal % d, outcome == d)
 
 
 def with_failure(successes: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qkdfusion.interior.compiled import entropy, newton, states
-from qkdfusion.interior.compiled.structure import Cells, Reading, Terms, table_of
+from qkdfusion.interior.compiled.structure import Cells, Reading, Table, Terms
 from qkdfusion.interior.cones import Cone
 from qkdfusion.interior.path import Direction, Iterate, Path
 from qkdfusion.interior.point import Point
@@ -46,10 +46,17 @@ class CompiledPath(Path[_Expansion, _System, _Direction]):
     """For the objective `cost`·tr σ plus the entropy of some `terms`."""
 
     def __init__(
-        self, cells: Cells, reading: Reading, terms: Terms | None, cost: float, constraints: Constraints, size: float
+        self,
+        cells: Cells,
+        reading: Reading,
+        terms: Terms | None,
+        table: Table,
+        cost: float,
+        constraints: Constraints,
+        size: float,
     ) -> None:
         super().__init__(constraints, size)
-        self.cells, self.terms, self.table = cells, terms, table_of(constraints, cells, reading)
+        self.cells, self.terms, self.table = cells, terms, table
         self._cost, self._minus_one = np.zeros(cells.starts[-1]), -self.layout.identity(real=False)
         self._cost[reading.real[self.layout.on_diagonal]] = cost
         self._zero, self._coordinates = (

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qkdfusion.objective.functions import Batch
+from qkdfusion.objective.functions import Batch, Entropy
 from qkdfusion.objective.quadrature import Nodes
-from qkdfusion.problem.constraints import Constraints
-from qkdfusion.problem.operators import Rows
+from qkdfusion.problem.operators import Operators, Rows
 from qkdfusion.support.layout import Layout
 from qkdfusion.support.linalg import Array, entry_rows, linked
+from qkdfusion.support.memo import remembered
+
+Links = tuple[tuple[int, int], ...]  # Pairs of blocks that terms join.
 
 
 class Cells(NamedTuple):
@@ -85,9 +87,7 @@ class Reading(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def cells_of(
-    groups: tuple[tuple[int, int], ...], links: tuple[tuple[int, int], ...], is_real: bool
-) -> tuple[Cells, Reading]:
+def cells_of(groups: tuple[tuple[int, int], ...], links: Links, is_real: bool) -> tuple[Cells, Reading]:
     """For a layout's `groups`, and the pairs of blocks that are joined."""
     layout = Layout(groups)
     sides = layout.sides.astype(np.int64)
@@ -114,10 +114,12 @@ def _pieces(batch: Batch, index: int, layout: Layout) -> tuple[Array, list[int]]
     return order, blocks[levels[order] == layout.first_levels[blocks]].tolist()
 
 
-def terms_of(batches: list[Batch], nodes: Nodes | None, layout: Layout) -> tuple[Terms, tuple[tuple[int, int], ...]]:
+@remembered
+def terms_of(entropy: Entropy) -> tuple[Terms, Links]:
     """The terms, and the pairs of blocks that they join."""
     shapes, numbers, pieces, heights, kinds = [], [np.zeros(0, complex)], [], [], []
-    for batch in batches:
+    nodes, layout = entropy.nodes, entropy.layout
+    for batch in entropy.batches:
         is_filled, roots = np.asarray(batch.key.any(axis=3)), np.sqrt(batch.shares)
         for index, (key, ranks) in enumerate(zip(batch.key, is_filled.sum(axis=2).tolist(), strict=True)):
             (order, blocks), key = _pieces(batch, index, layout), key[is_filled[index]]
@@ -159,21 +161,22 @@ def _filled(table: Rows) -> tuple[Array, Array, Array]:
     return *np.divmod(places, table.shape[1]), table.ravel()[places]
 
 
-def table_of(constraints: Constraints, cells: Cells, reading: Reading) -> Table:
+@remembered
+def table_of(operators: Operators, spread: sparse.csr_array, is_ellipsoid: bool, links: Links, is_real: bool) -> Table:
     """The map from the state and u to tr(E_k σ) − spread·u. An ellipsoid's u is one cell; a cube's has one for each."""
-    filled, entries, values = _filled(constraints.operators.table())
+    cells, reading = cells_of(operators.layout.groups, links, is_real)
+    filled, entries, values = _filled(operators.table())
     parts = [(filled, reading.real[entries], values.real * reading.weights[entries])]
     if not cells.is_real:
         parts.append((filled, reading.imaginary[entries], values.imag * math.sqrt(2)))
     sizes = cells.starts[1:] - cells.starts[:-1]
-    if constraints.has_region:
-        spread, width = constraints.spread, constraints.spread.shape[1]
+    if width := spread.shape[1]:
         parts.append((entry_rows(spread), cells.starts[-1] + spread.indices, -spread.data))
-        sizes = np.concatenate([sizes, [width] if constraints.is_ellipsoid else np.ones(width, np.int64)])
+        sizes = np.concatenate([sizes, [width] if is_ellipsoid else np.ones(width, np.int64)])
     row, coordinate, value = (np.concatenate(own) for own in zip(*parts, strict=True))
     row, coordinate, value = row[is_held := coordinate >= 0], coordinate[is_held], value[is_held]
 
-    count, cell = len(constraints), np.arange(len(sizes)).repeat(sizes)[coordinate]
+    count, cell = len(operators), np.arange(len(sizes)).repeat(sizes)[coordinate]
     order = np.bincount(row, minlength=count).argsort(kind="stable")  # Eliminating short rows first fills in least.
     touches, touch = np.unique(cell * count + order.argsort()[row], return_inverse=True)
     widths = np.bincount(touches // count, minlength=len(sizes))
