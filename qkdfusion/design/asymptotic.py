@@ -2,52 +2,81 @@
 
 import math
 
-from scipy.optimize import minimize
+import numpy as np
 
+from qkdfusion.bounds.nearby import Envelope
 from qkdfusion.experiments import free
 from qkdfusion.experiments.interface import Experiment, Outlook
-from qkdfusion.rates.asymptotic import key_rate
+from qkdfusion.rates.asymptotic import Rate, key_rate
+from qkdfusion.statistics.regions import USUAL_REQUEST
+from qkdfusion.support.climbing import Slope, climb
 from qkdfusion.support.linalg import Array
-from qkdfusion.support.loops import repeated_solves
 from qkdfusion.support.settings import ProgressCallback, Settings
 
 _RANKING = 1e-5  # The relative accuracy of a solve that only ranks.
-_SOLVES_PER_PARAMETER = 10
-_LAST_STEP = 0.02  # In a logarithm. A rate is flat at its peak, so this costs about 2e-4 of it.
+_STEP = 1e-4  # Of the differences that give the gradient.
+_LEAST_GAIN, _HOPELESS = 3e-5, 3e-3  # A step must promise this share of the rate, or of what a negative one lacks.
+_LEAST_BEND = 1e-3  # As a share of the rate's larger term.
+_LEAST_TERM = 1e-6  # Bits per key round, which stand in where both terms vanish.
+
+
+class _Search:
+    def __init__(self, experiment: Experiment, outlook: Outlook, efficiency: float, settings: Settings) -> None:
+        self.experiment, self.outlook, self.efficiency, self.settings = experiment, outlook, efficiency, settings
+        self.solved: dict[str, Rate] = {}
+
+    def trial_at(self, search: free.Search, point: Array) -> tuple[Experiment, Array]:
+        trial = self.experiment.with_values(free.values_at(search, point))
+        return trial, self.outlook.table_of(trial)
+
+    def rate_at(self, search: free.Search, point: Array) -> Rate:
+        if (name := repr(free.values_at(search, point))) not in self.solved:
+            self.settings.report("optimise", len(self.solved))
+            trial, table = self.trial_at(search, point)
+            self.solved[name] = key_rate(
+                trial, table, math.inf, ec_efficiency=self.efficiency, relative_tolerance=_RANKING
+            )  # type: ignore[arg-type]
+        return self.solved[name]
+
+    def derivatives(self, search: free.Search, point: Array, key_share: float) -> tuple[Array, Array]:
+        """Of the rate, and of the logarithm of the key rounds' share."""
+        rate, (gradient, moves) = self.rate_at(search, point), np.empty((2, len(point)))
+        envelope = Envelope(rate.parts[0].bound)
+        for index, (_, highest) in enumerate(free.bounds_of(search)):
+            step = _STEP if point[index] + _STEP <= highest else -_STEP
+            trial, table = self.trial_at(search, point + step * np.eye(len(point))[index])
+            (case,) = trial.cases(table, USUAL_REQUEST, math.inf, self.settings)
+            gradient[index] = (envelope.at(case.problem) - self.efficiency * case.h_ab - rate.key_rate) / step
+            moves[index] = (trial.key_share(table) / key_share - 1) / step
+        return gradient, moves
+
+    def key_share_at(self, search: free.Search, point: Array) -> float:
+        trial, table = self.trial_at(search, point)
+        return trial.key_share(table)
+
+    def peak(self, search: free.Search) -> Slope:
+        unit = self.key_share_at(search, free.start_of(search))
+
+        def slope_at(point: Array) -> Slope:
+            rate, key_share = self.rate_at(search, point), self.key_share_at(search, point)
+            merit, (gradient, moves) = rate.key_rate, self.derivatives(search, point, key_share)
+            size = max(rate.h_ae, self.efficiency * rate.h_ab, _LEAST_TERM * key_share)
+            if merit <= 0:  # It is then taken per key round, or the search would end at sending nothing.
+                scale = unit / key_share
+                merit, gradient, size = scale * merit, scale * (gradient - merit * moves), scale * size
+            # A parameter that moves no key rounds acts exponentially, and its best value is at a bound or far off.
+            bends = size * (np.abs(moves) + _LEAST_BEND) + 0.7 * np.abs(gradient)
+            return Slope(point, merit, gradient, bends, max(_LEAST_GAIN * merit, -_HOPELESS * merit, _RANKING * size))
+
+        return climb(slope_at, free.start_of(search), np.array(free.bounds_of(search)), lambda *_: False)
 
 
 def best_experiment(
     experiment: Experiment, outlook: Outlook, efficiency: float, progress: ProgressCallback | None
 ) -> Experiment:
     """The one with the highest rate. If none gives a key, the one at the first start."""
-    searches, settings, tried = (
-        experiment.searches(outlook),
-        Settings(progress=progress),
-        dict[str, tuple[float, float]](),
-    )
-    if not searches[0]:
-        return experiment
-
-    def rate_and_key_share(search: free.Search, point: Array, is_rounded: bool = False) -> tuple[float, float]:
-        values = free.values_at(search, point, is_rounded)
-        if (name := repr(values)) not in tried:
-            settings.report("optimise", len(tried))
-            table = outlook.table_of(trial := experiment.with_values(values))
-            rate = key_rate(trial, table, math.inf, ec_efficiency=efficiency, relative_tolerance=_RANKING)  # type: ignore[arg-type]
-            tried[name] = rate.key_rate, trial.key_share(table)
-        return tried[name]
-
-    search = next((own for own in searches if rate_and_key_share(own, free.start_of(own))[0] > 0), searches[0])
-    start = free.start_of(search)
-    unit = rate_and_key_share(search, start)[1]
-
-    def loss(point: Array) -> float:
-        """While the rate is negative it is taken per key round, or the search would end at sending nothing."""
-        rate, key_share = rate_and_key_share(search, point)
-        return -rate / (unit if rate > 0 else key_share)
-
-    options = {"initial_tr_radius": 0.5, "final_tr_radius": _LAST_STEP, "maxfev": 20 + 15 * len(start)}
-    with repeated_solves(_SOLVES_PER_PARAMETER * len(start)):
-        found = minimize(loss, start, method="COBYQA", bounds=free.bounds_of(search), options=options)
-    is_better = found.fun < min(loss(start), 0)
-    return experiment.with_values(free.values_at(search, found.x if is_better else start, is_rounded=True))
+    searches, own = experiment.searches(outlook), _Search(experiment, outlook, efficiency, Settings(progress=progress))
+    search = next((one for one in searches if own.rate_at(one, free.start_of(one)).key_rate > 0), searches[0])
+    peak = own.peak(search)
+    point = peak.point if peak.value > 0 else free.start_of(search)
+    return experiment.with_values(free.values_at(search, point, is_rounded=True))

@@ -13,12 +13,14 @@ from qkdfusion.bounds.entropy import Options
 from qkdfusion.design.arguments import ATTENUATION, EPSILON, checked_channel, checked_goal, checked_preset
 from qkdfusion.devices.setup import Setup
 from qkdfusion.errors import InfeasibleError, InputError, SolverError
+from qkdfusion.experiments import free
 from qkdfusion.experiments.interface import Experiment, Outlook
 from qkdfusion.files.paths import PathLike
 from qkdfusion.keys.tradeoff import Plan
 from qkdfusion.protocols.link import Link
 from qkdfusion.rates.asymptotic import Rate, checked_efficiency, checked_round_rate, key_rate
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.loops import repeated_solves
 from qkdfusion.support.settings import numerical_work
 
 _ACCURACY = 1e-6  # Of H(A|E). Near a link's reach, the rate is a small share of it.
@@ -225,15 +227,17 @@ class _Found:
 def _asymptotic(
     experiment: Experiment, outlook: Outlook, efficiency: float, m: float, solver: Solver, options: Options
 ) -> _Found:
-    if experiment.searches(outlook)[0]:
-        from qkdfusion.design.asymptotic import best_experiment
+    search = experiment.searches(outlook)[0]
+    with repeated_solves(free.solves_for([search])):
+        if search:
+            from qkdfusion.design.asymptotic import best_experiment
 
-        experiment = best_experiment(experiment, outlook, efficiency, options.get("progress"))
-    table = outlook.table_of(experiment)
-    sifted = experiment.key_share(table)
-    if options.get("tolerance") is None and options.get("relative_tolerance") is None and solver == "builtin":
-        options = {**options, "relative_tolerance": _ACCURACY, "tolerance": _LEAST_ENTROPY * sifted}
-    rate = key_rate(experiment, table, m, solver, ec_efficiency=efficiency, **options)  # type: ignore[arg-type]
+            experiment = best_experiment(experiment, outlook, efficiency, options.get("progress"))
+        table = outlook.table_of(experiment)
+        sifted = experiment.key_share(table)
+        if options.get("tolerance") is None and options.get("relative_tolerance") is None and solver == "builtin":
+            options = {**options, "relative_tolerance": _ACCURACY, "tolerance": _LEAST_ENTROPY * sifted}
+        rate = key_rate(experiment, table, m, solver, ec_efficiency=efficiency, **options)  # type: ignore[arg-type]
     if rate.status == "loose" and rate.h_ae_upper - rate.h_ae <= _CLOSE_ENOUGH * rate.key_rate:
         rate = replace(rate, status="optimal", warnings=experiment.warnings)
     if rate.key_rate > 0:

@@ -13,6 +13,7 @@ from qkdfusion.keys.planning import best_choices, best_plan
 from qkdfusion.keys.tradeoff import Goal, Plan
 from qkdfusion.keys.tuning import tuned
 from qkdfusion.support.linalg import Array
+from qkdfusion.support.loops import SOLVES_TO_LOAD, repeated_solves
 from qkdfusion.support.settings import ProgressCallback
 
 _LEVELS = 16  # A table is nearly linear in the transmittance, so this many levels of it stand for all.
@@ -80,11 +81,11 @@ def best_window(
         outlook = Outlook(window.rounds, window.table_of, window.mean_channel, optimise)
         return outlook, Goal.checked(window.rounds, epsilon), efficiency, alpha, progress
 
-    chosen, _ = best_choices(experiment, *task(windows[_SHARES.index(0.5)]))
-
     def length(window: Window) -> float:
         forecast = chosen.forecast(window.table_of(chosen), efficiency)
         return tuned(lambda _: forecast, [], Goal.checked(window.rounds, epsilon), alpha, progress)[1].length
 
-    best = max(windows, key=length)
-    return best, best_plan(experiment, *task(best))
+    with repeated_solves(SOLVES_TO_LOAD):  # Each window takes several.
+        chosen, _ = best_choices(experiment, *task(windows[_SHARES.index(0.5)]))
+        best = max(windows, key=length)
+        return best, best_plan(experiment, *task(best))

@@ -47,6 +47,11 @@ def bounds_of(search: Search) -> list[tuple[float, float]]:
     return [(min(low, x), max(high, x)) for (low, high), x in zip(ranges, start_of(search).tolist(), strict=True)]
 
 
+def solves_for(searches: Sequence[Search]) -> int:
+    """About how many it takes to climb them."""
+    return sum(3 + len(start_of(search)) for search in searches if search)
+
+
 def even_bends_of(search: Search) -> Array:
     return np.array([own.even_bend for own in search for _ in own.start])
 

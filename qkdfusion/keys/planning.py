@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from qkdfusion.devices.setup import Setup
     from qkdfusion.protocols.link import Link
 
-_SOLVES_PER_PARAMETER = 3
+_SOLVES_TO_PROVE = 2
 _TINY = 1e-300
 _NEGLIGIBLE_DEVIANCE = 1.0  # Probabilities that come this near to a state's over a whole block are left as they are.
 
@@ -115,9 +115,7 @@ def best_choices(
         peaks.append(point)
         return experiment.with_values(free.values_at(search, point, is_rounded=True)), worst
 
-    searches = experiment.searches(outlook)
-    with repeated_solves(sum(_SOLVES_PER_PARAMETER * (len(free.start_of(own)) + 1) for own in searches)):
-        return max(map(climb, searches), key=lambda found: found[1].length)
+    return max(map(climb, experiment.searches(outlook)), key=lambda found: found[1].length)
 
 
 def best_plan(
@@ -128,12 +126,13 @@ def best_plan(
     alpha: float | None,
     progress: ProgressCallback | None,
 ) -> Plan:
-    while True:
-        chosen, worst = best_choices(experiment, outlook, goal, efficiency, alpha, progress)
-        is_poor = _poor_kinds(worst)
-        if is_poor.all() or not is_poor.any() or (fewer := experiment.without_kinds(is_poor)) is None:
-            return proved_plan(chosen, chosen.forecast(outlook.table_of(chosen), efficiency), worst)
-        experiment = fewer
+    with repeated_solves(free.solves_for(experiment.searches(outlook)) + _SOLVES_TO_PROVE):
+        while True:
+            chosen, worst = best_choices(experiment, outlook, goal, efficiency, alpha, progress)
+            is_poor = _poor_kinds(worst)
+            if is_poor.all() or not is_poor.any() or (fewer := experiment.without_kinds(is_poor)) is None:
+                return proved_plan(chosen, chosen.forecast(outlook.table_of(chosen), efficiency), worst)
+            experiment = fewer
 
 
 def _poor_kinds(worst: WorstCase) -> Array:

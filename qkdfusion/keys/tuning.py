@@ -7,10 +7,10 @@ import numpy as np
 
 from qkdfusion.experiments import free
 from qkdfusion.experiments.announcements import Forecast
-from qkdfusion.keys.climbing import Slope, climb
 from qkdfusion.keys.tradeoff import Goal
 from qkdfusion.keys.worst_case import WorstCase, expected_key_rounds, worst_case
 from qkdfusion.objective.quadrature import checked_order
+from qkdfusion.support.climbing import Slope, climb
 from qkdfusion.support.linalg import Array
 from qkdfusion.support.settings import ProgressCallback, Settings
 

@@ -17,7 +17,7 @@ from qkdfusion.objective.quadrature import checked_level
 from qkdfusion.protocols.protocol import Protocol
 from qkdfusion.reduction.pipeline import checked_reductions
 from qkdfusion.statistics.counts import Counts
-from qkdfusion.statistics.regions import Prior, Radius, Region, RegionKind, Request
+from qkdfusion.statistics.regions import USUAL_REQUEST, Prior, Radius, Region, RegionKind, Request
 from qkdfusion.support import checks
 from qkdfusion.support.remarks import Contradiction, LevelCost
 from qkdfusion.support.settings import Settings, numerical_work
@@ -165,9 +165,11 @@ def hints_for(experiment: Experiment, data: Any, settings: Settings) -> list[str
     """The convention in which counts would fare better, if there is one."""
 
     def has_key(other: Experiment, counts: Any) -> bool | None:
-        request = Request.checked("ellipsoid", 0.95, "chi2", None, None, 0)
         try:
-            return _solved(other, counts, math.inf, "builtin", request, 1.0, settings, {"tolerance": 1e-3}).key_rate > 0
+            return (
+                _solved(other, counts, math.inf, "builtin", USUAL_REQUEST, 1.0, settings, {"tolerance": 1e-3}).key_rate
+                > 0
+            )
         except QkdFusionError:
             return None
 

@@ -99,6 +99,9 @@ class Request:
         return Request(kind, alpha, radius, keep, prior, checks.whole_number(seed, "seed", 0), _as_counts(calibration))
 
 
+USUAL_REQUEST = Request("ellipsoid", 1 - 0.95, "chi2", None, None, 0)
+
+
 def _as_counts(calibration: Counts | ArrayLike | None) -> Counts | None:
     if calibration is None or isinstance(calibration, Counts):
         return calibration

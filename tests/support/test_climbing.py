@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from qkdfusion.keys.climbing import Slope, climb
+from qkdfusion.support.climbing import Slope, climb
 
 
 def hill(seed, error):
