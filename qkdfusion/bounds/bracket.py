@@ -56,7 +56,9 @@ def bracket_of(reduced: Reduced, nodes: Nodes | None, s: float, found: Candidate
     cost = given.penalty.value(point.offset[: len(given.penalty.weights)]) if given.penalty else 0.0
     is_closed = settings.is_closed(constant + given.support(multipliers), value + cost, size)
     if not is_closed and (reduced.weights < 1).any():
-        multipliers, constant = _lifted_on_light_levels(reduced, matrix, multipliers, constant, size)
+        multipliers, constant = _lifted_on_light_levels(
+            reduced, matrix, multipliers, constant, size, value + cost, settings
+        )
     # ε log(1/ε) is what a share ε of weight outside the face could take.
     hidden = max(reduced.face_uncertainty, _LEAST_UNCERTAINTY) if reduced.exposing else 0.0
     # The bound must also hold for the data that the state does fit, lest it feed on their rounding.
@@ -86,7 +88,7 @@ def _misses(reduced: Reduced, found: Candidate, probabilities: Array) -> tuple[f
 
 
 def _lifted_on_light_levels(
-    reduced: Reduced, matrix: Array, multipliers: Array, constant: float, size: float
+    reduced: Reduced, matrix: Array, multipliers: Array, constant: float, size: float, upper: float, settings: Settings
 ) -> tuple[Array, float]:
     """Add a little of the rare outcomes to the dual slack, while that raises the bound.
 
@@ -97,9 +99,12 @@ def _lifted_on_light_levels(
     for share in _LIFTS:
         trial = multipliers - share * size / np.count_nonzero(rare) * rare
         lifted = intercept(matrix, reduced.frame, given, trial, reduced.weights, UNSEEN * size)
-        if lifted + given.support(trial) > best[1] + given.support(best[0]):
+        lower, before = lifted + given.support(trial), best[1] + given.support(best[0])
+        # Beside large multipliers a small lift is lost in rounding: a fall ends the search only if little is to gain.
+        is_worth_more = upper - before > share * size and not settings.is_closed(before, upper, size)
+        if lower > before:
             best = trial, lifted
-        elif lifted + given.support(trial) < best[1] + given.support(best[0]) - share * size / 100:
+        elif lower < before - share * size / 100 and not is_worth_more:
             break
     return best
 
