@@ -37,6 +37,7 @@ _RENYI_LEVELS = (32, 128)  # A Rényi order has no limit of its own: these stand
 _TINY = 4  # Up to this dimension, the search for blocks takes as long as the built-in solver does.
 _RETRY_SIDE = 100  # Up to here a loose solve is worth repeating in another way.
 _WIDENINGS = (1e-12, 1e-10)  # Widths that make a thin set of states workable, as shares of each row's size.
+_LEAST_WIDTHS = (3e-15, 1e-15)  # Likewise: about ten roundings, then four. Steps often hold there, but not reliably.
 _THIN = 1e-7  # Squared, such a thickness is near rounding, where a Newton step loses its digits.
 
 
@@ -208,19 +209,25 @@ def _fallbacks(bound: Bound, method: Method) -> list[Method]:
     """Other ways to solve the same problem, for a bracket that stays open."""
     if method.solver != "builtin" or bound.problem.operators.layout.largest_side > _RETRY_SIDE:
         return []
+    method = replace(method, stops_at_zero=False)  # Early multipliers make much of a state's slightest miss.
     inside, rows = bound._solution.interior, bound._solution.reduced.constraints
     to_edge = (1 - rows.size_of(inside.point.offset)) * rows.widths.max() if rows.has_region else math.inf
     # Once widened, no row is dropped as dependent, so a state that missed such a row gets another chance too.
     thickness = min(inside.floor, to_edge) * (bound._solution.bracket.misfit <= FITS)
     widened = [replace(method, widening=share).without("face") for share in _WIDENINGS if thickness < _THIN]
     whole = [method.without("blocks")] if "blocks" in bound.reductions else []
-    return [*widened, *whole, replace(method, is_cautious=True)]
+    is_padded = rows.spread.shape[1] > bound._solution.reduced.given.spread.shape[1]
+    thinner = [replace(method, least_width=share) for share in _LEAST_WIDTHS if is_padded or not inside.is_strict]
+    return [*thinner, *widened, *whole, replace(method, is_cautious=True)]
 
 
 def _better(first: Bound, second: Bound, settings: Settings) -> Bound:
     """The higher lower end, with the lower upper end."""
     if second._solution.method.widening and second.upper < first.lower:
         return first  # Widening has cost more than its slope foretold, so that upper end is not one for the data.
+    nearer, wider = sorted((first, second), key=lambda b: b._solution.method.least_width)
+    if nearer._solution.method.least_width < wider._solution.method.least_width and _supersedes(nearer, wider):
+        return nearer
     low, high = max(first, second, key=lambda b: b.lower), min(first, second, key=lambda b: b.upper)
     if second.status == "optimal" or low.lower > high.upper:  # Ends that cross belong to data that differ by rounding.
         return second if second.status == "optimal" else min(first, second, key=lambda b: b.lower)
@@ -229,6 +236,13 @@ def _better(first: Bound, second: Bound, settings: Settings) -> Bound:
     headroom = max(high.lower + high.headroom - low.lower, 0.0)
     status: Literal["optimal", "loose"] = "optimal" if is_closed else "loose"
     return replace(low, upper=high.upper, state=high.state, status=status, warnings=warnings, headroom=headroom)
+
+
+def _supersedes(nearer: Bound, wider: Bound) -> bool:
+    """A wider region's upper end is extrapolated from further off, and may fall short. So it is not mixed with the
+    lower end of a solve that has refuted it, or that has a higher and narrower bracket of its own."""
+    is_narrower = nearer.upper - nearer.lower < wider.upper - wider.lower
+    return nearer.lower > wider.upper or (nearer.lower > wider.lower and is_narrower)
 
 
 def _reported(solution: Solution, m: float, settings: Settings) -> Bound:

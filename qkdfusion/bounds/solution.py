@@ -12,7 +12,7 @@ from qkdfusion.bounds.affine import Affine, off_the_face
 from qkdfusion.bounds.backends import Candidate, run_builtin, run_conic
 from qkdfusion.bounds.bracket import Bracket, bracket_of, summed
 from qkdfusion.bounds.memory import held_nodes, require_builtin_memory, require_search_memory
-from qkdfusion.interior.feasibility import Interior
+from qkdfusion.interior.feasibility import Interior, with_less_noise
 from qkdfusion.interior.minimise import Restart
 from qkdfusion.interior.point import Point
 from qkdfusion.objective.dual import DualPoint, NodeWitness, Witness
@@ -21,7 +21,7 @@ from qkdfusion.objective.quadrature import Nodes, nodes_of
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.problem import Problem, is_in_blocks, keys_of
-from qkdfusion.reduction.fitting import fitted
+from qkdfusion.reduction.fitting import LEAST_WIDTH, fitted
 from qkdfusion.reduction.pipeline import shrink
 from qkdfusion.reduction.reduced import Reduced
 from qkdfusion.support.settings import Settings
@@ -41,7 +41,9 @@ class Method:
     symmetries: Sequence[Any] = ()
     per_node: bool = False
     widening: float = 0.0  # A width for the solver on every row, as a share of its size.
+    least_width: float = LEAST_WIDTH  # Likewise, on the rows of a region that are thinner.
     is_cautious: bool = False  # Slower steps, which keep further from the boundary.
+    stops_at_zero: bool = True  # A state without entropy ends the solve, however large the multipliers still are.
 
     @property
     def nodes(self) -> Nodes | None:
@@ -115,7 +117,10 @@ def prepare(
     require_search_memory(problem.operators)
     reduced = shrink(problem, method.reductions, method.symmetries, given, is_thorough=method.solver != "builtin")
     require_builtin_memory(reduced.constraints.operators, reduced.key_entries, held_nodes(method.m, method.per_node))
-    return fitted(reduced, "face" in method.reductions, settings, method.widening)
+    reduced, interior = fitted(reduced, "face" in method.reductions, settings, method.widening, method.least_width)
+    if method.least_width < LEAST_WIDTH:
+        interior = with_less_noise(interior, reduced.scale, method.least_width)
+    return reduced, interior
 
 
 def solve(
@@ -129,7 +134,7 @@ def solve(
     groups = method.groups
     share = settings.finer(1 / len(groups))
     # No H(A|E) is negative, though a single node or a likelihood term can be.
-    floor = 0.0 if len(groups) == 1 and reduced.constraints.penalty is None else -math.inf
+    floor = 0.0 if method.stops_at_zero and len(groups) == 1 and reduced.constraints.penalty is None else -math.inf
     candidates = [
         run_conic(reduced, group, interior.point, share, method.solver, method.form)
         if group and method.solver != "builtin" and reduced.terms

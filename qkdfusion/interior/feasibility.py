@@ -118,6 +118,16 @@ def find_interior(
     return Interior(floor, ceiling, _normalised(scale, best, least - best.eigenvalues.min()), multipliers, uncertainty)
 
 
+def with_less_noise(interior: Interior, scale: Scale, least: float) -> Interior:
+    """Where the data leave no interior: the point with a lowest eigenvalue of about `least`, and so nearer to them."""
+    if interior.is_strict or interior.is_undecided:
+        return interior
+    relative = scale.relative(interior.point)
+    lowest = float(relative.eigenvalues.min())
+    wanted = max(interior.floor, least - 2 * min(interior.floor, 0.0))
+    return replace(interior, point=_normalised(scale, relative, wanted - lowest)) if wanted < lowest else interior
+
+
 def _least_squares(rows: Constraints, scale: Scale, real: bool) -> tuple[Point, bool]:
     """The fit nearest to a multiple of W, less that multiple and relative to W; and whether it is well in the
     region."""

@@ -20,23 +20,26 @@ from qkdfusion.support.settings import Settings
 _WIDENINGS = (1e-13, 1e-11, 1e-9)
 _TEXT_ROUNDING = 1e-9  # Of each value. Data that miss every state by less were probably saved as text.
 _ROUNDOFF = 4 * EPSILON  # Of an operator's norm: what is left of a zero that was computed as a difference.
-_THINNEST_WIDTH = 1e-13
+LEAST_WIDTH = 1e-13  # Of a row's size: some hundreds of roundings, in which a point can be placed reliably.
 _ADVICE = (
     "Check the values. If they are rounded, say to how many `digits`. If they are measured, give intervals or an "
     "ellipsoid in place of equalities."
 )
 
 
-def fitted(reduced: Reduced, allows_faces: bool, settings: Settings, widening: float = 0.0) -> tuple[Reduced, Interior]:
+def fitted(
+    reduced: Reduced, allows_faces: bool, settings: Settings, widening: float = 0.0, least_width: float = LEAST_WIDTH
+) -> tuple[Reduced, Interior]:
     """The problem with independent rows, on its face, and a state well inside it.
 
     Only a time limit leaves it undecided whether a state fits. Where none does, this raises `InfeasibleError`.
-    `widening` is a width to give the solver on every row, for data that are known to fit.
+    `widening` is a width to give the solver on every row, for data that are known to fit. No row of a region is
+    left thinner than `least_width`.
     """
     if reduced.constraints.penalty is not None:
         return _with_likelihood(reduced, settings)
     stated = reduced.given
-    reduced, independent = _consistent(_workable(reduced, widening))
+    reduced, independent = _consistent(_workable(reduced, widening, least_width))
     smaller, interior = _inside(independent, allows_faces, settings)
     # A face bears rounding of its own, so only the widened data below can refute data that lie on one.
     may_refute = interior.is_impossible and not smaller.exposing
@@ -76,10 +79,10 @@ def _has_state(found: tuple[Reduced, Interior]) -> bool:
     return not (interior.is_impossible or interior.is_undecided)
 
 
-def _workable(reduced: Reduced, widening: float) -> Reduced:
+def _workable(reduced: Reduced, widening: float, least_width: float) -> Reduced:
     """The solver cannot place a point inside a width of a few roundings, so it gets a wider region than the user's."""
     rows = reduced.constraints
-    margins = widening + np.where(rows.is_exact, 0.0, np.maximum(_THINNEST_WIDTH - rows.widths, 0.0))
+    margins = widening + np.where(rows.is_exact, 0.0, np.maximum(least_width - rows.widths, 0.0))
     return replace(reduced, constraints=rows.widened(margins)) if margins.any() else reduced
 
 
