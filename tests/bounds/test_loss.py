@@ -10,6 +10,10 @@ from hypothesis import strategies as st
 
 import qkdfusion as qf
 from examples import bb84_loss
+from qkdfusion.bounds import bracket
+from qkdfusion.objective.minorant import intercept, minorant
+from qkdfusion.problem.scaling import rare_outcomes
+from qkdfusion.support.settings import Settings
 from scripts import campaign, lossy_campaign
 from tests.cases import Z, agreement_problem, binary_entropy, expectations, near
 
@@ -124,11 +128,39 @@ def test_random_lossy_protocols(seed):
         pytest.param(800417, id="the rounding of a face does not refute valid data"),
         pytest.param(800857, id="small pivots do not make dependent rows independent"),
         pytest.param(801150, id="nor do they at 70 dB"),
+        pytest.param(7000231, id="intervals of 13 digits are solved at their own width"),
+        pytest.param(7005543, id="and those of 14 digits, which leave next to no interior"),
+        pytest.param(7002402, id="early multipliers do not inflate an upper end of zero"),
+        pytest.param(7005357, id="nor do they on an ellipsoid"),
     ],
 )
 def test_hard_lossy_protocols_close(seed):
     outcome = lossy_campaign.trial(seed)
     assert not outcome.fault and outcome.width <= lossy_campaign.CLOSED
+
+
+def test_an_upper_end_that_a_thinner_solve_refutes_is_dropped():
+    problem, _, eta, m, _ = lossy_campaign.random_case(7004012)
+    bound = qf.conditional_entropy(problem, m)  # The first solve gives [0.466, 0.520]·η, and 0.5298·η can be proved.
+    assert 0.5 * eta < bound.lower < bound.upper and 0.5298 * eta < bound.upper < 0.55 * eta
+
+
+def test_rounding_does_not_end_the_search_for_a_lift(monkeypatch):
+    solution = qf.conditional_entropy(case("decoy_70dB"), 8)._solution
+    reduced, found, size = solution.reduced, solution.candidates[0], solution.bracket.size
+    rare = rare_outcomes(reduced.given)
+    multipliers = solution.bracket.multipliers + 1e-4 * size * rare  # The slack is now negative on the light levels.
+    matrix = minorant(reduced.whole_terms, reduced.frame, solution.method.nodes, found.witnesses)
+    constant = intercept(matrix, reduced.frame, reduced.given, multipliers, reduced.weights)
+    unlifted = constant + reduced.given.support(multipliers)
+    assert unlifted < 0
+
+    errors = iter([-unlifted])  # The smallest lift seems to lose.
+    monkeypatch.setattr(bracket, "intercept", lambda *given: intercept(*given) - next(errors, 0.0))
+    multipliers, constant = bracket._lifted_on_light_levels(
+        reduced, matrix, multipliers, constant, size, solution.bracket.upper, Settings(largest_share=1e-4)
+    )
+    assert 0.9 * solution.bracket.lower < constant + reduced.given.support(multipliers) < solution.bracket.upper
 
 
 def test_a_pure_state_from_badly_conditioned_tomography():
