@@ -1,6 +1,7 @@
 """Tuning for an asymptotic rate. The search only ranks candidates; the winner is then solved like any other."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,9 +34,8 @@ class _Search:
         if (name := repr(free.values_at(search, point))) not in self.solved:
             self.settings.report("optimise", len(self.solved))
             trial, table = self.trial_at(search, point)
-            self.solved[name] = key_rate(
-                trial, table, math.inf, ec_efficiency=self.efficiency, relative_tolerance=_RANKING
-            )  # type: ignore[arg-type]
+            options: dict[str, Any] = {"ec_efficiency": self.efficiency, "relative_tolerance": _RANKING}
+            self.solved[name] = key_rate(trial, table, math.inf, **options)  # type: ignore[arg-type]
         return self.solved[name]
 
     def derivatives(self, search: free.Search, point: Array, key_share: float) -> tuple[Array, Array]:

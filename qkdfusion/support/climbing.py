@@ -1,7 +1,7 @@
 """A quasi-Newton climb inside a box, for a function that can guess its own curvatures.
 
-Those differ a thousandfold between a protocol's parameters, and change on the way. SciPy's methods take no such guess, and
-spend half of their steps on learning it. Here BFGS learns only how the guess is off.
+Those differ a thousandfold between a protocol's parameters, and change on the way. SciPy's methods take no such
+guess, and spend half of their steps on learning it. Here BFGS learns only how the guess is off.
 """
 
 from collections.abc import Callable
