@@ -18,7 +18,7 @@ _SOLVE_LOSS = 2e-6  # And the solve, which makes 1e-5.
 _LOOSE = 1e-4  # A plan that loses more than this share says so.
 _MOST_SOLVES = 4
 _PROOF_MARGIN = 1e-7  # Bits per key round, for what the proof in ball arithmetic pays for rounding.
-_PROVED_SIDE = 40  # Up to blocks of this side, a plan is proved as it is made. The proof's time grows as the cube.
+_PROVED_SIDE = 40  # Up to blocks of this side, a plan may be proved as it is made. The time grows as the cube.
 _PAYMENTS = (1.2, 10, 200)  # As multiples of what a proof finds missing.
 _LEAST_ODDS = 1e-12  # Of 2^(θf). A smaller one would be lost in 1 + θ·ln2·g.
 
@@ -67,8 +67,13 @@ def _plan_from(experiment: Experiment, worst: WorstCase, missing: float = 0.0) -
 
 
 def _paid_up(plan: Plan, worst: WorstCase) -> Plan:
-    """The plan, less whatever its proof finds missing."""
-    if max(block.shape[1] for block in plan._forecast.announcements.blocks if len(block.shape) > 2) > _PROVED_SIDE:
+    """The plan, less whatever its proof finds missing.
+
+    Only fixed rows, such as a source's, bring huge multipliers. Without them a proof takes a few percent of the margin.
+    """
+    announcements = plan._forecast.announcements
+    side = max(block.shape[1] for block in announcements.blocks if len(block.shape) > 2)
+    if not len(announcements.fixed) or side > _PROVED_SIDE:
         return plan
     from qkdfusion.keys.proof import margin_of
 
