@@ -1,13 +1,12 @@
 """The central path for problems of any size: its Newton systems are solved by conjugate gradients."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from qkdfusion.interior.cones import Cone
 from qkdfusion.interior.newton import NewtonSystem
-from qkdfusion.interior.path import RECENTRING, Direction, Iterate, Path
+from qkdfusion.interior.path import FAR, RECENTRING, Direction, Iterate, Path
 from qkdfusion.interior.point import Point
 from qkdfusion.interior.preconditioner import Preconditioner
 from qkdfusion.objective.functions import Expansion, Objective
@@ -85,8 +84,10 @@ class IterativePath(Path[Expansion, NewtonSystem, Direction]):
         layout, roots = self.layout, now.point.eigenvalues**-0.5
         primal = direction.state * layout.outer(roots, roots)
         stacks = zip(layout.stacks(primal), layout.stacks(self._whitening), layout.stacks(direction.slack), strict=True)
-        rate = -min(rough_lowest(np.concatenate([state, w @ slack @ dagger(w)])) for state, w, slack in stacks)
-        return 1 / rate if rate > 0 else math.inf
+        lowest = -1 / FAR
+        for state, w, slack in stacks:
+            lowest = rough_lowest(np.concatenate([state, w @ slack @ dagger(w)]), lowest)
+        return -1 / lowest
 
     def _moved(
         self, now: Iterate[Expansion], direction: Direction, length: float, cautious_steps: int

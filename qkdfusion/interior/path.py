@@ -26,6 +26,7 @@ _BOLD, _CAUTIOUS = _Pace(0.02, 0.96), _Pace(0.2, 0.8)
 # But where the predictor alone removes all but this share of the gap, the end is near and the model is good.
 _FINAL, _NEARLY_EXACT = _Pace(1e-3, 0.998), 0.005
 _CAUTIOUS_STEPS = 3  # After each failure of the quadratic model.
+FAR = 2.0  # A boundary further away than this many steps limits none.
 RECENTRING = 0.5  # The share of the gap that a step of recovery keeps.
 _BACKTRACKS = 0.4 ** np.arange(6)  # Its lengths, down to a hundredth.
 
@@ -195,7 +196,7 @@ class Path(ABC, Generic[Local, System, Step]):
 
     @abstractmethod
     def _to_boundary(self, now: Iterate[Local], direction: Step) -> float:
-        """How far the state and its slack stay positive."""
+        """How far the state and its slack stay positive, up to `FAR`."""
 
     @abstractmethod
     def _moved(self, now: Iterate[Local], direction: Step, length: float, cautious_steps: int) -> Iterate[Local]: ...

@@ -157,6 +157,7 @@ def _checked_operators(operators: Any) -> Operators:
     stack.flags.writeable = False
     checked = Dense(stack)
     checked.table_shape = shape
-    if stack[checked.norms() < 1e-100].any():
+    faint = stack[np.abs(np.einsum("kii->ki", stack)).max(axis=1) < 1e-100]  # The diagonal clears most at a glance.
+    if faint[Dense(faint).norms() < 1e-100].any():
         raise InputError("Some of `operators` are below 1e-100 without being zero. Rescale them, with their data.")
     return checked

@@ -124,12 +124,13 @@ def _plainly_hermitian(value: Any) -> Array | None:
     with np.errstate(all="ignore"):
         for start in range(0, count, step):
             piece, out = np.asarray(value[start : start + step], kind), stack[start : start + step]
-            np.conjugate(piece.swapaxes(1, 2), out=out)
             entries = out.reshape(len(out), -1).view(float)
             given = np.ascontiguousarray(piece).reshape(len(out), -1).view(float)
-            squares = np.vecdot(entries, entries)
+            squares = np.vecdot(given, given)  # Read in order first, the piece is in the cache when it is transposed.
             if not (squares < _LARGEST**2).all():
                 return None
+            out[...] = piece.swapaxes(1, 2)
+            np.conjugate(out, out=out)
             if (entries != given).any():
                 defect = given - entries
                 if not (np.vecdot(defect, defect) <= (ROUNDING / side) ** 2 * squares).all():

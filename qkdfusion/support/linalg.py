@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import cheev, get_lapack_funcs, ssyev
+from scipy.linalg.lapack import cheev, cpotrf, get_lapack_funcs, spotrf, ssyev
 
 Array = NDArray[Any]
 
@@ -132,16 +132,21 @@ def is_single(array: Array) -> bool:
     return array.dtype.char in "fF"
 
 
-def rough_lowest(stack: Array) -> float:
-    """The lowest eigenvalue in a stack, to 1e-4 or better."""
-    if stack.shape[-1] == 1:
-        return float(stack.real.min())
-    if stack.shape[-1] < _LAPACK_SIDE or not np.vdot(stack, stack).real < _SINGLE_PRECISION_NORM**2:
-        return float(np.linalg.eigvalsh(stack).min())
-    routine, space = cheev if stack.dtype.kind == "c" else ssyev, 40 * stack.shape[-1]
-    return min(
-        float(routine(block.T, compute_v=0, lower=1, lwork=space, overwrite_a=1)[0][0]) for block in single(stack)
-    )
+def rough_lowest(stack: Array, ceiling: float) -> float:
+    """The lowest eigenvalue in a stack, to 1e-4 or better; or the `ceiling`, if that is lower."""
+    side = stack.shape[-1]
+    if side == 1:
+        return min(float(stack.real.min()), ceiling)
+    if side < _LAPACK_SIDE or not np.vdot(stack, stack).real < _SINGLE_PRECISION_NORM**2:
+        return min(float(np.linalg.eigvalsh(stack).min()), ceiling)
+    blocks, identity = single(stack), np.eye(side, dtype=np.float32)
+    factorise, spectrum = (cpotrf, cheev) if stack.dtype.kind == "c" else (spotrf, ssyev)
+    for block in blocks[np.einsum("bii->bi", blocks).real.min(axis=1).argsort()]:
+        # A Cholesky factor shows in a sixth of the time that a block has nothing lower.
+        if factorise((block - ceiling * identity).T, lower=1, clean=0, overwrite_a=1)[1]:
+            values = spectrum(block.T, compute_v=0, lower=1, lwork=40 * side, overwrite_a=1)[0]
+            ceiling = min(float(values[0]), ceiling)
+    return ceiling
 
 
 def inverse_cholesky(stack: Array) -> Array:

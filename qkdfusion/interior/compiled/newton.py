@@ -21,13 +21,13 @@ from qkdfusion.interior.compiled.algebra import (
 )
 from qkdfusion.interior.compiled.coordinates import add_entry, add_form, entry, place
 from qkdfusion.interior.compiled.structure import Cells, Table
+from qkdfusion.interior.path import FAR
 from qkdfusion.support.jit import step_kernel, subroutine
 from qkdfusion.support.linalg import Array
 
 _SAFE_PIVOT = 1e-10  # Below this squared pivot, relative to its diagonal entry, Cholesky keeps too few digits.
 _SOLVES = 3  # At most: one, and two refinements of what the rows still lack.
 _REFINED = 1e-9  # After a refinement by this share of the first solve, only rounding is left.
-_FAR = 2.0  # A boundary further away than this many steps limits none.
 _LENGTH_ERROR = 1e-4  # Relative. Steps keep twenty times as much from the boundary.
 
 
@@ -281,7 +281,7 @@ def steps_of(
                 aim[start + i * side + j] -= slack[start + i * side + j]
     _take_off_product(cells, eigenvalues, slack, step, aim)
 
-    longest, scratch = _FAR, np.zeros((cells.largest_side, cells.largest_side), np.complex128)
+    longest, scratch = FAR, np.zeros((cells.largest_side, cells.largest_side), np.complex128)
     for block in range(len(cells.sides)):
         side, start = cells.sides[block], cells.entries[block]
         if side > 1:
