@@ -196,7 +196,7 @@ def link_rate(
         else f"{chosen.channel_words}; {_OWN_DARK}",
         seconds=time.monotonic() - started,
         warnings=found.warnings,
-        link=chosen.model if isinstance(chosen.model, Link) else None,
+        link=model if isinstance(model := found.rate.protocol if found.rate else chosen.model, Link) else None,
         probabilities=outlook.table_of(chosen),
         rate=found.rate,
         plan=found.plan,

@@ -29,7 +29,7 @@ def _has_small_cells(cells: Cells, objective: Objective) -> bool:
     """A term's Hessian is first formed in the coordinates of what it reads, so those count too."""
     side = max((batch.key.shape[-1] for batch in objective.batches), default=0) if isinstance(objective, Entropy) else 0
     read = side * (side + 1) // 2 if cells.is_real else side**2
-    return bool(max(read, np.diff(cells.starts).max()) <= _LARGEST_CELL)
+    return bool(max(read, (cells.starts[1:] - cells.starts[:-1]).max()) <= _LARGEST_CELL)
 
 
 def path_for(

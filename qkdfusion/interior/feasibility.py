@@ -13,11 +13,13 @@ from qkdfusion.interior.cones import Cube, cone_of
 from qkdfusion.interior.elimination import Eliminated, can_eliminate
 from qkdfusion.interior.path import Iterate, Patience
 from qkdfusion.interior.point import Point, Scale
-from qkdfusion.interior.projection import projector
+from qkdfusion.interior.projection import plain_projector, projector
 from qkdfusion.objective.functions import Linear
 from qkdfusion.problem.constraints import Constraints
+from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.support.layout import packed
-from qkdfusion.support.linalg import EPSILON, Array
+from qkdfusion.support.linalg import EPSILON, Array, length
+from qkdfusion.support.memo import remembered
 from qkdfusion.support.settings import Settings
 
 THINNEST = 1e-14
@@ -67,9 +69,14 @@ class Interior:
 
 def centred(constraints: Constraints, scale: Scale) -> Constraints:
     """Each row less the multiple of the identity that makes its expectation in W zero."""
-    return constraints.shifted(
-        -constraints.operators.expect(scale.layout.diagonal(scale.weights / scale.weights.sum()))
-    )
+    operators, shifts = _centred_operators(constraints.operators, scale.weights)
+    return replace(constraints, operators=operators, centre=constraints.centre + shifts)
+
+
+@remembered
+def _centred_operators(operators: Operators, weights: Array) -> tuple[Operators, Array]:
+    shifts = -operators.expect(operators.layout.diagonal(weights / weights.sum()))
+    return operators.mix(selection(np.arange(len(shifts)), len(shifts)), shifts), shifts
 
 
 def find_interior(
@@ -100,7 +107,7 @@ def find_interior(
     while now is not None:
         relative = scale.relative(now.point)
         if (bound := _ceiling(now, relative, rows, scale)) < ceiling:
-            ceiling, uncertainty = bound, _DATA_ROUNDING * mean * float(np.linalg.norm(now.multipliers))
+            ceiling, uncertainty = bound, _DATA_ROUNDING * mean * length(now.multipliers)
             multipliers = now.multipliers if floor == -math.inf else multipliers
         lowest = float((1 - now.point.eigenvalues.sum()) * mean + relative.eigenvalues.min())
         fits = now.violation < min(_MET, max(MENDABLE * abs(lowest), THINNEST / 3))
@@ -132,7 +139,9 @@ def _least_squares(rows: Constraints, scale: Scale, real: bool) -> tuple[Point, 
     """The fit nearest to a multiple of W, less that multiple and relative to W; and whether it is well in the
     region."""
     layout, cone = scale.layout, cone_of(rows, np.zeros(rows.spread.shape[1]), 1.0)
-    if can_eliminate(rows) and not rows.is_exact.any():
+    if not rows.has_region:
+        fit = plain_projector(rows.operators, real, scale.entrywise**2, False).reach(rows.centre)
+    elif can_eliminate(rows) and not rows.is_exact.any():
         fit = Eliminated(rows, layout.identity(real), scale.entrywise**2, cone).least_squares(rows.centre)
     else:
         fit = projector(rows, layout.identity(real), scale.entrywise**2, cone).reach(rows.centre)

@@ -11,7 +11,7 @@ from qkdfusion.interior.path import Iterate, Patience
 from qkdfusion.interior.point import Point, Scale
 from qkdfusion.objective.functions import Objective
 from qkdfusion.problem.constraints import Constraints
-from qkdfusion.support.linalg import EPSILON, Array
+from qkdfusion.support.linalg import EPSILON, Array, length
 from qkdfusion.support.settings import Settings
 
 _FEASIBLE = 1e-10  # A state fits when it misses no row by more than this share of the row's size.
@@ -102,7 +102,7 @@ def _bracket(now: Iterate, residual: float) -> float:
 
 
 def _lower_end(now: Iterate, constraints: Constraints, lowest: float) -> float:
-    return constraints.support(now.multipliers) + lowest - 8 * EPSILON * math.sqrt(now.multipliers @ now.multipliers)
+    return constraints.support(now.multipliers) + lowest - 8 * EPSILON * length(now.multipliers)
 
 
 def _upper_end(now: Iterate) -> float:

@@ -10,12 +10,14 @@ import numpy as np
 from scipy.linalg.blas import dtrsv, strsv
 from scipy.linalg.lapack import dgemqrt, dgeqrt, dpotrf, spotrf
 
-from qkdfusion.interior.cones import Cone
+from qkdfusion.interior.cones import Cone, NoRegion
 from qkdfusion.interior.maps import ByRows, Map, by_factors
 from qkdfusion.interior.schur import low_rank_weights
 from qkdfusion.interior.woodbury import Woodbury, weigh
 from qkdfusion.problem.constraints import Constraints
+from qkdfusion.problem.operators import Operators
 from qkdfusion.support.linalg import Array, is_single
+from qkdfusion.support.memo import remembered
 from qkdfusion.support.threads import threads_for_factoring
 
 # Below this squared pivot, relative to its diagonal entry, normal equations keep too few digits.
@@ -189,3 +191,10 @@ def projector(
             rows = mapping if isinstance(mapping, ByRows) else ByRows(operators, basis, weights)
             return _Orthogonal(rows, constraints, cone)
     raise np.linalg.LinAlgError("The Schur complement is not positive definite.")
+
+
+@remembered
+def plain_projector(operators: Operators, is_real: bool, weights: Array, exact: bool) -> Projector:
+    """For equalities, in the basis that they are written in."""
+    rows = Constraints.equalities(operators, np.zeros(len(operators)))
+    return projector(rows, operators.layout.identity(is_real), weights, NoRegion(), exact)

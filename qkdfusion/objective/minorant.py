@@ -13,7 +13,7 @@ from qkdfusion.objective.spectra import branch_spectra
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.keymap import Branch, Term
-from qkdfusion.support.linalg import EPSILON, Array, dagger, from_spectrum, graded_lowest
+from qkdfusion.support.linalg import EPSILON, Array, dagger, from_spectrum, graded_lowest, length
 
 
 def witness_at(branch: Branch, nodes: Nodes | None, basis: Array, eigenvalues: Array) -> Witness:
@@ -83,7 +83,7 @@ def intercept(
     """
     operators, outer, sizes = given.operators, frame.outer, np.abs(multipliers)
     pulled = operators.combine(multipliers) if pulled is None else pulled
-    allowance = 4 * EPSILON * np.minimum(operators.loads(sizes), np.linalg.norm(sizes * operators.norms()))
+    allowance = 4 * EPSILON * np.minimum(operators.loads(sizes), length(sizes * operators.norms()))
     if outer is not frame.given:
         allowance = allowance + between_components(frame, pulled, weights)
     slack = outer.hermitian(matrix - frame.turned(frame.gathered(pulled) + outer.diagonal(allowance[frame.order])))
@@ -92,7 +92,7 @@ def intercept(
         slack = slack * outer.outer(is_inside, is_inside)
         slack += outer.diagonal(~is_inside * outer.diagonal_of(slack)[is_inside].max())
     lowest = min(graded_lowest(stack, accuracy) for stack in outer.stacks(slack))
-    return lowest - 4 * EPSILON * float(np.linalg.norm(sizes * given.centre))
+    return lowest - 4 * EPSILON * length(sizes * given.centre)
 
 
 def between_components(frame: Frame, matrix: Array, weights: Array) -> Array:

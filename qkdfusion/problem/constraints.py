@@ -10,6 +10,7 @@ from scipy.sparse.linalg import SuperLU, splu, spsolve
 
 from qkdfusion.problem.operators import Operators, mixed, product, selection
 from qkdfusion.support.linalg import Array, entry_rows
+from qkdfusion.support.memo import remembered
 
 _CUBE_SHARE = 1e-4  # It costs half as much of the ellipsoid's radius.
 _FEW = 1000  # Entries. SciPy takes longer to set up a sparse product than NumPy takes to add so many.
@@ -190,8 +191,9 @@ class Constraints:
 
     def with_trace(self) -> "Constraints":
         """With tr σ = 1 as a last row."""
-        shifts = np.append(np.zeros(len(self)), 1.0)
-        return self.mix(_padded_identity(len(self)), shifts)
+        if not self.has_region and self.penalty is None:
+            return Constraints.equalities(_with_identity(self.operators), np.concatenate([self.centre, [1.0]]))
+        return self.mix(*_trace_row(len(self)))
 
     def shifted(self, shifts: Array) -> "Constraints":
         return self.mix(selection(np.arange(len(self)), len(self)), shifts)
@@ -205,6 +207,12 @@ def _no_spread(rows: int) -> sparse.csr_array:
     return sparse.csr_array((rows, 0))
 
 
-@lru_cache(maxsize=32)
-def _padded_identity(rows: int) -> sparse.csr_array:
-    return sparse.eye_array(rows + 1, rows, format="csr")
+@remembered
+def _trace_row(rows: int) -> tuple[sparse.csr_array, Array]:
+    """The mixture and the shifts that add it."""
+    return sparse.eye_array(rows + 1, rows, format="csr"), np.append(np.zeros(rows), 1.0)
+
+
+@remembered
+def _with_identity(operators: Operators) -> Operators:
+    return operators.mix(*_trace_row(len(operators)))

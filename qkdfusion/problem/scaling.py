@@ -39,9 +39,13 @@ def level_weights(constraints: Constraints) -> Array:
     total = constraints.operators.combine(multipliers).ravel()
     # The diagonal's nudge outweighs rounding in the sum, which would otherwise make it indefinite.
     total = total + layout.diagonal(1 + 1e-13 * np.abs(layout.diagonal_of(total)))
-    weights = np.abs(layout.diagonal_of(layout.each(np.linalg.inv, total)))
+    weights = np.abs(layout.diagonal_of(layout.each(_inverse, total)))
     weights /= weights.max()
     return np.where(weights > _RARE, 1.0, _STEP ** np.ceil(np.log(weights) / np.log(_STEP) + _OFF_ROUND))
+
+
+def _inverse(stack: Array) -> Array:
+    return 1 / stack if stack.shape[-1] == 1 else np.linalg.inv(stack)
 
 
 def misfit(constraints: Constraints, weights: Array, probabilities: Array) -> float:

@@ -189,7 +189,8 @@ def _solved(
 ) -> Rate:
     parts: list[Part] = []
     warnings: list[str] = []
-    are_optional, statistics = True, getattr(experiment.model, "statistics", "")
+    model, are_optional = experiment.model, True
+    statistics = getattr(model, "statistics", "")
     with numerical_work(settings.threads):
         for case in experiment.cases(data, request, m, settings):
             remaining: Options = {**options, "time_limit": settings.seconds_left}
@@ -223,7 +224,7 @@ def _solved(
         warnings=(*experiment.warnings, *warnings),
         region=parts[0].region if parts else None,
         parts=tuple(parts),
-        protocol=experiment.model,
+        protocol=model,
         ec_efficiency=ec_efficiency,
         headroom=headroom,
         assumptions=tuple(experiment.assumptions),

@@ -82,6 +82,8 @@ def _has_state(found: tuple[Reduced, Interior]) -> bool:
 def _workable(reduced: Reduced, widening: float, least_width: float) -> Reduced:
     """The solver cannot place a point inside a width of a few roundings, so it gets a wider region than the user's."""
     rows = reduced.constraints
+    if not (widening or rows.has_region):
+        return reduced
     margins = widening + np.where(rows.is_exact, 0.0, np.maximum(least_width - rows.widths, 0.0))
     return replace(reduced, constraints=rows.widened(margins)) if margins.any() else reduced
 

@@ -9,21 +9,19 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from qkdfusion.interior.cones import NoRegion
 from qkdfusion.interior.feasibility import THINNEST, find_interior
 from qkdfusion.interior.point import Scale
-from qkdfusion.interior.projection import LARGEST_QR, projector
-from qkdfusion.problem.constraints import Constraints
-from qkdfusion.problem.operators import Operators, selection
+from qkdfusion.interior.projection import LARGEST_QR, plain_projector
+from qkdfusion.problem.operators import selection
 from qkdfusion.problem.stacked import dense
 from qkdfusion.reduction.faces import Face, exposed_face, face_from_interior, rescaled
 from qkdfusion.reduction.reduced import Reduced
 from qkdfusion.support.layout import packed
-from qkdfusion.support.linalg import Array, clusters
-from qkdfusion.support.memo import remembered
+from qkdfusion.support.linalg import clusters
 from qkdfusion.support.settings import Settings
 
 _IN_SPAN = 1e-12  # For rows of norm one.
+_NO_STATE = 1e-8  # A fit with an eigenvalue this far below zero is no rounded state, so the marginal is not whole.
 _EMPTY = THINNEST / 30  # An eigenvalue of the marginal that is one or two roundings.
 
 
@@ -57,32 +55,28 @@ def marginal_face(reduced: Reduced, settings: Settings, is_thorough: bool) -> tu
     marginal = replace(
         reduced.mixed(selection(rows, len(reduced.constraints), 1 / reduced.extents[rows])), scale=uniform
     )
-    is_strict, multipliers = _plain_fit(
-        marginal.constraints.operators, marginal.constraints.centre, uniform.weights, reduced.is_real
-    )
-    face = None if multipliers is None else exposed_face(marginal, multipliers)
+    is_strict, face = _face_of_plain_fit(marginal)
     if is_thorough and not (is_strict or face):
         inside = find_interior(marginal.constraints, uniform, reduced.is_real, settings)
         face = None if inside.is_strict or inside.is_impossible else face_from_interior(marginal, inside)
     return (rescaled(face, reduced.scale), marginal) if face else None
 
 
-@remembered
-def _plain_fit(operators: Operators, values: Array, weights: Array, is_real: bool) -> tuple[bool, Array | None]:
-    """Whether the least-squares fit has full rank, and else any multipliers that may expose its kernel.
+def _face_of_plain_fit(marginal: Reduced) -> tuple[bool, Face | None]:
+    """Whether the least-squares fit has full rank, and else any face that its kernel shows.
 
     For a whole marginal ρ, that fit is ρ ⊗ 1, and the projector on its kernel is a sum of rows.
     """
-    layout, rows = operators.layout, Constraints.equalities(operators, values).with_trace()
-    copies = Scale(layout, weights).entrywise
-    solver = projector(rows, layout.identity(is_real), copies, NoRegion(), exact=True)
+    layout, rows, is_real = marginal.frame.inner, marginal.constraints.with_trace(), marginal.is_real
+    copies = marginal.scale.entrywise
+    solver = plain_projector(rows.operators, is_real, copies, True)
     fit = layout.unpack(solver.reach(rows.centre, solver.reach(rows.centre)), is_real)
     values, vectors = layout.spectrum(fit / copies)
-    if values.min() > THINNEST:
-        return True, None
+    if not -_NO_STATE < values.min() <= THINNEST:
+        return values.min() > 0, None
     is_empty = values < _EMPTY
     for _ in range(2):  # The first kernel is blurred by the small eigenvalues beside it.
         multipliers = -solver.project(packed(layout.from_spectrum(vectors, is_empty * 1.0)))[2]
         values, vectors = layout.spectrum(rows.operators.combine(multipliers).ravel())
         is_empty = values > 0.5
-    return False, multipliers[:-1] if is_empty.any() else None
+    return False, exposed_face(marginal, multipliers[:-1]) if is_empty.any() else None

@@ -47,6 +47,8 @@ def independent_rows(constraints: Constraints, extents: Array, is_preferred: Arr
     shares = (mismatch - 4 * EPSILON) / (
         np.abs(centre[dropped]) + np.abs(centre[kept]) @ np.abs(coefficients) + EPSILON
     )
+    if shares.max() <= ROUNDING:
+        return found.chosen, None
     for worst in np.argsort(-shares)[: min(_SUSPECTS, np.count_nonzero(shares > ROUNDING))]:
         relation = np.zeros(len(centre))
         relation[kept], relation[dropped[worst]] = -coefficients[:, worst], 1.0

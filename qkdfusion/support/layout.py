@@ -102,13 +102,13 @@ class Layout(Structure):
         pairs = zip(self.entry_slices, self.shapes, strict=True)
         return np.concatenate([function(*[f[where].reshape(shape) for f in flats]).ravel() for where, shape in pairs])
 
-    def diagonal(self, values: Array, dtype: type | np.dtype = float) -> Array:
+    def diagonal(self, values: Array | float, dtype: type | np.dtype = float) -> Array:
         flat = np.zeros(self.entries, dtype)
         flat[self.on_diagonal] = values
         return flat
 
     def identity(self, real: bool = True) -> Array:
-        return self.diagonal(np.ones(self.dimension), float if real else complex)
+        return self.diagonal(1.0, float if real else complex)
 
     def diagonal_of(self, flat: Array) -> Array:
         return flat.reshape(-1)[self.on_diagonal].real
@@ -149,7 +149,10 @@ class Layout(Structure):
         self, flat: Array, method: Callable[[Array], tuple[Array, Array]] = np.linalg.eigh
     ) -> tuple[Array, Array]:
         """The eigenvalues and the eigenvectors."""
-        values, vectors = zip(*map(method, self.stacks(flat)), strict=True)
+        pairs = (
+            _of_numbers(s) if s.shape[-1] == 1 and method is np.linalg.eigh else method(s) for s in self.stacks(flat)
+        )
+        values, vectors = zip(*pairs, strict=True)
         return joined(values), joined(vectors)
 
     def unpack(self, packed: Array, real: bool) -> Array:
@@ -173,6 +176,10 @@ def joined(stacks: Iterable[Array]) -> Array:
 
 def _eigenvalues(stack: Array) -> Array:
     return stack.real.copy() if stack.shape[-1] == 1 else np.linalg.eigvalsh(stack)
+
+
+def _of_numbers(stack: Array) -> tuple[Array, Array]:
+    return stack.real.copy(), np.ones_like(stack)
 
 
 def _symmetric(square: Array) -> Array:

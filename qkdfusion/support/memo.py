@@ -5,6 +5,8 @@ whether or not the process has met that structure before.
 """
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,7 +18,6 @@ Result = TypeVar("Result")
 
 LARGEST_BYTES = 2**19  # Of one argument or result. Larger work outweighs Python's share, and would tie up memory.
 _FEW_ITEMS, _MOST_ITEMS = 4, 256  # Of a list. A few are quicker to take as they are than to weigh.
-_MOST_RESULTS = 32  # For each function.
 _memories: list[dict[Hashable, Any]] = []
 
 
@@ -50,7 +51,8 @@ def _key_of(value: Any) -> Any:
     elif kind is sparse.csr_array:
         return value.shape, _key_of(value.data), _key_of(value.indices), _key_of(value.indptr)
     elif names := getattr(kind, "__struct_fields__", None):  # The frozen tables of a set-up.
-        return kind, *(_key_of(getattr(value, name)) for name in names)
+        with suppress(TypeError):  # One that was built by hand may hold a list.
+            return kind, hash(value), *(_key_of(getattr(value, name)) for name in names)
     raise _Unfit
 
 
@@ -64,7 +66,7 @@ def _freeze(result: Any) -> None:
             part.flags.writeable = False
 
 
-def remembered(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def remembered(function: Callable[Arguments, Result], most_results: int = 32) -> Callable[Arguments, Result]:
     """It keeps its latest results for small positional arguments. Errors are not kept."""
     memory: dict[Hashable, Result] = {}
     _memories.append(memory)
@@ -81,13 +83,23 @@ def remembered(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             return found  # type: ignore[return-value]
         result = function(*arguments, **named)
         if _bytes_in(result) <= LARGEST_BYTES:
-            if len(memory) >= _MOST_RESULTS:
+            if len(memory) >= most_results:
                 memory.clear()  # Unlike dropping the oldest, this needs no lock.
             _freeze(result)
             memory[key] = result
         return result
 
     return recalled
+
+
+def copied(devices: Result) -> Result:
+    """A dataclass with arrays of its own, and likewise for those that it holds. `deepcopy` takes five times as long."""
+    twin = object.__new__(type(devices))
+    for name, value in vars(devices).items():
+        vars(twin)[name] = (
+            value.copy() if type(value) is np.ndarray else copied(value) if is_dataclass(value) else value
+        )
+    return twin
 
 
 def forget() -> None:

@@ -61,6 +61,8 @@ class Settings:
 
     def finer(self, factor: float) -> "Settings":
         """Every tolerance multiplied."""
+        if factor == 1:
+            return self
         share = self.largest_share and self.largest_share * factor
         tolerances = self.tolerance * factor, self.relative_tolerance * factor
         return replace(self, tolerance=tolerances[0], relative_tolerance=tolerances[1], largest_share=share)

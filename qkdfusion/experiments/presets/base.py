@@ -1,18 +1,15 @@
 """What all presets share: they are built from a set-up, and a plan file stores that."""
 
 import json
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from qkdfusion.devices.setup import Setup, changed, content_of, require_only, setup_from, stated_values
 from qkdfusion.errors import InputError, LimitError
-from qkdfusion.experiments.announcements import Announcements
 from qkdfusion.experiments.interface import checked_test_share, prefixed
 from qkdfusion.experiments.pulsed import Pulsed
 from qkdfusion.experiments.runs import checked_pools
@@ -20,11 +17,13 @@ from qkdfusion.support import checks
 from qkdfusion.support.linalg import Array
 from qkdfusion.support.memo import remembered
 
+Kind = TypeVar("Kind", bound="Preset")
+
 # Version 1 of plan files knew only these presets and keys. A plan that needs no more is still stored so.
 _FIRST_PRESETS = ("bb84", "six-state", "mdi")
 _FIRST_KEYS = ("key_basis", "intensities", "intensity_probabilities", "intensity_error")
 
-_FEW_CELLS = 1000  # Up to so many, the announcements are small enough to remember.
+_SMALL_DIMENSION = 4
 SOURCE_KEYS = (
     *("intensities", "intensity_names", "photons", "key_basis", "intensity_probabilities", "probabilities"),
     *("intensity_error", "probability_error", "infidelity"),
@@ -62,15 +61,8 @@ class Preset(Pulsed):
 
     @classmethod
     def of(cls, setup: Setup) -> Self:
-        require_only(setup, cls.takes)
-        found = cls(stated=setup)
-        checked_test_share(found.test_share)
-        if not found.key_share(np.ones(found.shape)):  # This builds the devices, which check themselves.
-            raise InputError(
-                "No round would make key: `key_basis` is 0, or the first of `intensity_probabilities` is. Raise it."
-            )
-        _ = found.axes, found.detectors, found.parameters  # They check the labels and the remaining keys.
-        return found
+        """Small ones are remembered with all that they have worked out, since every point of a curve has the same."""
+        return _remembered_preset(cls, setup) if setup.d <= _SMALL_DIMENSION else _checked_preset(cls, setup)
 
     @classmethod
     def with_dark_counts(cls, setup: Setup, dark_count: float) -> Setup | None:
@@ -88,12 +80,6 @@ class Preset(Pulsed):
     def with_values(self, values: Mapping[str, Any]) -> Self:
         own = {self.spelt(key): tuple(value) if isinstance(value, list) else value for key, value in values.items()}
         return replace(self, stated=changed(self.stated, own))
-
-    @cached_property
-    def observations(self) -> Announcements:
-        if math.prod(self.shape) > _FEW_CELLS:
-            return super().observations
-        return _observations(type(self), self.stated, self.pools, self.is_detailed)
 
     @property
     def test_share(self) -> float:
@@ -143,10 +129,19 @@ class Preset(Pulsed):
         )
 
 
-@remembered
-def _observations(kind: type[Preset], setup: Setup, pools: Array | None, is_detailed: bool) -> Announcements:
-    """They are the same at every point of a curve."""
-    return super(Preset, kind(stated=setup, pools=pools, is_detailed=is_detailed)).observations
+def _checked_preset(kind: type[Kind], setup: Setup) -> Kind:
+    require_only(setup, kind.takes)
+    found = kind(stated=setup)
+    checked_test_share(found.test_share)
+    if not found.key_share(np.ones(found.shape)):  # This builds the devices, which check themselves.
+        raise InputError(
+            "No round would make key: `key_basis` is 0, or the first of `intensity_probabilities` is. Raise it."
+        )
+    _ = found.axes, found.detectors, found.parameters  # They check the labels and the remaining keys.
+    return found
+
+
+_remembered_preset = remembered(_checked_preset, most_results=4)
 
 
 def setup_in(fields: Mapping[str, Array]) -> Setup:

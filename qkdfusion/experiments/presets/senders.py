@@ -14,7 +14,8 @@ from qkdfusion.experiments.interface import Outlook
 from qkdfusion.experiments.links import LinkExperiment
 from qkdfusion.experiments.presets import tables
 from qkdfusion.experiments.presets.base import Preset
-from qkdfusion.protocols.link import KeyRounds
+from qkdfusion.protocols.link import KeyRounds, Link
+from qkdfusion.support.memo import copied
 
 _DB_PER_HALVING = 3.0
 _MOST_HALVINGS = 25
@@ -30,6 +31,11 @@ class LinkPreset(Preset, LinkExperiment):
     @abstractmethod
     def gains_from_tested_key(self) -> bool:
         """Whether errors in the key's own basis say anything about Eve."""
+
+    @property
+    def model(self) -> Link:
+        """A copy: the preset may be remembered, and the caller may change its arrays."""
+        return copied(self.link)
 
     def key_rounds(self, by_basis: Sequence[KeyRounds], intensities: int) -> list[KeyRounds]:
         """Those of the bases and intensities that the set-up asks for."""

@@ -57,7 +57,7 @@ class CompiledPath(Path[_Expansion, _System, _Direction]):
     ) -> None:
         super().__init__(constraints, size)
         self.cells, self.terms, self.table = cells, terms, table
-        self._cost, self._minus_one = np.zeros(cells.starts[-1]), -self.layout.identity(real=False)
+        self._cost, self._minus_one = np.zeros(cells.starts[-1]), self.layout.diagonal(-1.0, complex)
         self._cost[reading.real[self.layout.on_diagonal]] = cost
         self._zero, self._coordinates = (
             np.zeros(self.layout.entries, complex),
@@ -76,7 +76,11 @@ class CompiledPath(Path[_Expansion, _System, _Direction]):
         return states.dual_errors(self.cells, values, now.slack, reduced, self._minus_one, now.gap)
 
     def _system(self, now: Iterate[_Expansion]) -> _System:
-        factors, rows, pull = now.expansion.hessian.copy(), now.expansion.rows.copy(), now.cone.point
+        factors, rows, pull = (
+            now.expansion.hessian,
+            now.expansion.rows,
+            now.cone.point,
+        )  # Each iterate is left only once.
         newton.whiten(self.cells, self.table, now.point.eigenvalues, now.slack, factors, rows)
         if self.constraints.has_region:
             self._whiten_region(now.cone, rows)
@@ -118,12 +122,14 @@ class CompiledPath(Path[_Expansion, _System, _Direction]):
             slack,
             vector,
         )
-        cone_aim = cone.aim(complementarity, (predictor.offset, predictor.cone_dual) if predictor else None)
-        if self.constraints.has_region:
+        if has_region := self.constraints.has_region:
+            cone_aim = cone.aim(complementarity, (predictor.offset, predictor.cone_dual) if predictor else None)
             vector[first:] = cone.curvature(cone.force(cone_aim) - system.pull, -0.5)
         change = np.zeros(len(now.shortfall))
         newton.project(self.table, system.rows, self._triangle, system.reflections, now.shortfall, vector, change)
         longest = newton.steps_of(cells, system.factors, values, own.matrix, now.slack, vector, step, slack)
+        if not has_region:
+            return _Direction(step, slack, change, cone.point, cone.point, longest)
         offset = cone.curvature(vector[first:], -0.5)
         return _Direction(step, slack, change, offset, cone.dual_step(cone_aim, offset), longest)
 
