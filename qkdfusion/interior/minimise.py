@@ -92,7 +92,10 @@ def minimise(
 def _reachable(constraints: Constraints, start: Point, scale: Scale) -> Constraints:
     """Where the true data leave no interior, those that `start` has."""
     missed = constraints.operators.expect(start.matrix(scale.layout)) - constraints.moved(start.offset)
-    is_near = np.abs(missed).max(initial=0) <= MENDABLE * scale.relative(start).eigenvalues.min()
+    needed = np.abs(missed).max(initial=0) / MENDABLE
+    is_near = (
+        needed * scale.weights.max() <= start.eigenvalues.min() or needed <= scale.relative(start).eigenvalues.min()
+    )
     return constraints if is_near else replace(constraints, centre=constraints.centre + missed)
 
 

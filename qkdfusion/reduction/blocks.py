@@ -29,7 +29,7 @@ _ROUNDS = 2  # Of products. More would let the largest eigenvalues drown the oth
 _SAME_MARK = 1e-11  # For expectations of rows of norm one, in a matrix of norm one.
 _GENERATORS = (3, 8)  # Three random combinations of the classes nearly always generate the algebra.
 # The built-in solver takes less time on such components, with so many entries in all rows, than splitting them would.
-_SMALL_SIDE, _SMALL_TABLE = 12, 40_000
+SMALL_SIDE, _SMALL_TABLE = 12, 40_000
 _QUICK_DIMENSION = 200  # Beyond it, a first look that fails costs too much.
 _ANY_LEVEL = Nodes(np.array([0.37]), np.ones(1), 0.61)  # Every level's gradient lies where this one's does.
 
@@ -161,7 +161,7 @@ class _Search:
             total = _without_imaginary_roundoff(self._combination(classes))
             components, is_real = self._components(total), total.dtype.kind != "c"
             outer = components.outer
-            if outer.largest_side > _SMALL_SIDE or classes.count * outer.entries > _SMALL_TABLE:
+            if outer.largest_side > SMALL_SIDE or classes.count * outer.entries > _SMALL_TABLE:
                 return None
             if outer.entries > entries:  # The rows that they tell apart have joined some of them.
                 return None

@@ -15,11 +15,12 @@ from qkdfusion.problem.keys import Key
 from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.problem.problem import Problem, constraints_of, keys_of
 from qkdfusion.problem.scaling import level_weights
-from qkdfusion.reduction.blocks import Blocks, find_blocks
+from qkdfusion.reduction.blocks import SMALL_SIDE, Blocks, find_blocks
 from qkdfusion.reduction.classes import pattern_of
 from qkdfusion.reduction.marginal import with_whole_marginal
 from qkdfusion.reduction.reduced import Reduced
 from qkdfusion.reduction.restriction import restricted
+from qkdfusion.reduction.spans import components_of_span, filled_by_fit
 from qkdfusion.reduction.stated import invariant_rows, verify_symmetry
 from qkdfusion.reduction.storage import cheapest_form
 from qkdfusion.reduction.symmetry import RowMatcher, find_symmetries, orbit_means
@@ -66,6 +67,12 @@ def shrink(
     plain, sizes = _plain_for_any_data(given.operators, keys, weights, "face" in reductions)
     pattern = pattern_of(plain.rows @ given.centre / sizes) * sizes
     found = _searched_for_pattern(given.operators, keys, weights, pattern, reductions, is_thorough)
+    is_unsplit = "blocks" in reductions and "blocks" not in found.names
+    # Mixing rows of different scales would drown the light ones.
+    if is_unsplit and given.operators.layout.largest_side > SMALL_SIDE and (weights == 1).all():
+        values = np.append(plain.rows @ given.centre, 1.0)
+        if (is_filled := filled_by_fit(plain.constraints.with_trace().operators, values)) is not None:
+            found = _by_span(given.operators, keys, is_filled, reductions) or found
     constraints = Constraints.equalities(found.constraints.operators, found.rows @ given.centre)
     return replace(found, given=given, constraints=constraints)
 
@@ -99,6 +106,17 @@ def _searched_for_pattern(
     return _searched(plain, keys, reductions, (), is_thorough)
 
 
+@remembered
+def _by_span(
+    operators: Operators, keys: tuple[Key, ...], is_filled: Array, reductions: tuple[str, ...]
+) -> Reduced | None:
+    plain, _ = _plain_for_any_data(operators, keys, np.ones(operators.dimension), "face" in reductions)
+    if (found := components_of_span(plain.constraints.with_trace().operators, keys, is_filled)) is None:
+        return None
+    frame, mixtures = found
+    return _in_blocks(plain.mixed(mixtures), frame, operators.is_real, "real" in reductions)
+
+
 def _searched(
     plain: Reduced, keys: tuple[Key, ...], reductions: Collection[str], symmetries: Sequence[Any], is_thorough: bool
 ) -> Reduced:
@@ -111,7 +129,8 @@ def _searched(
         repeats = np.diff(reduced.rows.indptr) if are_orbits else np.ones(len(reduced.constraints))
         found = find_blocks(reduced.constraints, repeats, keys, plain.stated, plain.weights, is_thorough)
         if found and _pays(reduced, found):
-            return _in_blocks(reduced, found, "real" in reductions)
+            merged = reduced if found.classes.is_discrete else reduced.mixed(found.classes.means())
+            return _in_blocks(merged, found.frame, found.is_real, "real" in reductions)
     reduced = _on_scale(_symmetrised(plain, povm, reductions, ())) if is_costly else reduced
     if reduced.is_real:
         reduced = replace(reduced, constraints=reduced.constraints.on(reduced.constraints.operators.real_part()))
@@ -197,14 +216,12 @@ def _pays(reduced: Reduced, found: Blocks) -> bool:
     )
 
 
-def _in_blocks(reduced: Reduced, found: Blocks, may_be_real: bool) -> Reduced:
-    frame, outer = found.frame, found.frame.outer
-    reduced = reduced if found.classes.is_discrete else reduced.mixed(found.classes.means())
-    operators = restricted(reduced.constraints.operators, frame, found.is_real)
+def _in_blocks(reduced: Reduced, frame: Frame, has_real_rows: bool, may_be_real: bool) -> Reduced:
+    outer, operators = frame.outer, restricted(reduced.constraints.operators, frame, has_real_rows)
     # Each column keeps to levels of one weight, and a level of ω holds all its copies.
     columns = outer.diagonal_of(frame.turned(outer.diagonal(reduced.weights[frame.order])))
     weights = np.bincount(frame.level, 2.0 ** np.round(np.log2(columns)))
-    is_real = may_be_real and found.is_real and all(term.branch.is_real for term in reduced.stated)
+    is_real = may_be_real and has_real_rows and all(term.branch.is_real for term in reduced.stated)
     reduced = replace(
         reduced,
         frame=frame,

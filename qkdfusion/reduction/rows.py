@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpstrf
 
 from qkdfusion.problem.constraints import Constraints
 from qkdfusion.problem.operators import Operators
-from qkdfusion.support.linalg import EPSILON, Array
+from qkdfusion.support.linalg import EPSILON, Array, solve_lower
 from qkdfusion.support.memo import remembered
 from qkdfusion.support.threads import threads_for_factoring
 
@@ -86,7 +85,7 @@ def _relations(operators: Operators, is_exact: Array, extents: Array, is_preferr
     factor, kept = _tiered_cholesky(gram, 2 * (np.log(extents) // np.log(_TIER)) + is_preferred[exact], threshold)
     dropped, coefficients = np.flatnonzero(np.bincount(kept, minlength=len(rows)) == 0), np.zeros((len(kept), 0))
     if dropped.size:
-        coefficients = _solved(factor[kept], factor[dropped].T, transposed=True)
+        coefficients = solve_lower(factor[kept], factor[dropped].T, transposed=True)
     chosen = np.sort(np.concatenate([exact[kept], np.flatnonzero(~is_exact)]))
     return _Relations(exact, extents, traces / n, kept, dropped, coefficients, chosen)
 
@@ -105,18 +104,13 @@ def _tiered_cholesky(gram: Array, tiers: Array, threshold: float) -> tuple[Array
         part[members[order - 1]] = np.tril(factor[:, :rank])
         kept.append(members[order[:rank] - 1])
         if later.size:
-            part[later] = _solved(part[kept[-1]], gram[kept[-1][:, None], later]).T
+            part[later] = solve_lower(part[kept[-1]], gram[kept[-1][:, None], later]).T
             gram[later[:, None], later] -= part[later] @ part[later].T
             # Small pivots magnify the rounding in what is left, which must not pass for an independent row.
-            mixtures = _solved(part[kept[-1]], part[later].T, transposed=True)
+            mixtures = solve_lower(part[kept[-1]], part[later].T, transposed=True)
             threshold = max(threshold, _MAGNIFIED * float((mixtures**2).sum(axis=0).max()))
         columns.append(part)
     return columns[1] if len(columns) == 2 else np.hstack(columns), np.concatenate(kept)
-
-
-def _solved(lower: Array, right: Array, transposed: bool = False) -> Array:
-    """SciPy's `solve_triangular` takes longer to start than small systems take."""
-    return dtrsm(1.0, lower.T, right, trans_a=not transposed)
 
 
 def _breach(rows: Constraints, relation: Array, extents: Array) -> tuple[float, float]:

@@ -62,7 +62,7 @@ def _rank_one_factors(stack: Array) -> tuple[Array, Array, Array]:
     pivots = np.abs(np.einsum("kii->ki", stack)).argmax(axis=1)
     heights = stack[rows, pivots, pivots].real
     signs, sizes = np.sign(heights), np.where(heights == 0, 1.0, np.abs(heights))
-    vectors = stack[rows, :, pivots] / np.sqrt(sizes)[:, None]
+    vectors = stack[rows, pivots].conj() / np.sqrt(sizes)[:, None]
     # A Hermitian matrix that is not zero maps a generic vector to something that is not zero.
     probe = np.random.default_rng(0).standard_normal(stack.shape[1])
     images = np.vecdot(np.asarray(probe, stack.dtype), stack)  # Twice as fast as the matrix product.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsm, ztrsm
 from scipy.linalg.lapack import cheev, cpotrf, get_lapack_funcs, spotrf, ssyev
 
 Array = NDArray[Any]
@@ -55,6 +55,11 @@ def pack(matrices: Array) -> Array:
     return packed.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)
 
 
+def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
+    """L⁻¹·right or L⁻ᵀ·right. SciPy's `solve_triangular` takes longer to start than small systems take."""
+    return (ztrsm if lower.dtype.kind == "c" else dtrsm)(1.0, lower.T, right, trans_a=not transposed)
+
+
 def graded_lowest(stack: Array, accuracy: float = 0.0) -> float:
     """The lowest eigenvalue in a stack, to the accuracy of the rows that it belongs to, however large the others are.
 
@@ -71,9 +76,7 @@ def graded_lowest(stack: Array, accuracy: float = 0.0) -> float:
         with contextlib.suppress(np.linalg.LinAlgError):
             shifted = stack[index] - (shift := floors[index] - errors[index]) * np.eye(stack.shape[-1])
             np.einsum("ii->i", shifted)[...] *= 1 - 2 * EPSILON * stack.shape[-1] ** 0.5
-            inverse = solve_triangular(
-                np.linalg.cholesky(shifted), np.eye(len(shifted)), lower=True, check_finite=False
-            )
+            inverse = solve_lower(np.linalg.cholesky(shifted), np.eye(len(shifted), dtype=shifted.dtype))
             floors[index] = max(floors[index], shift + 1 / np.linalg.eigvalsh(inverse @ dagger(inverse))[-1])
     return float(floors.min())
 
