@@ -23,7 +23,7 @@ class Envelope:
         self._spectrum = basis, np.maximum(values, EPSILON * largest).clip(1e-200)
 
     def at(self, problem: Problem) -> float:
-        """For a problem of equalities with the same shape."""
+        """For a problem of equalities with the same shape, and the same face."""
         if not self.bound.lower:  # It stays cut off at zero.
             return 0.0
         return self.bound.lower + (self._lagrangian(problem) - self._at_home)
@@ -36,4 +36,5 @@ class Envelope:
         rows, nodes = constraints_of(problem), self.bound._solution.method.nodes
         entropy = Entropy(terms_of(keys_of(problem)), Frame.plain(rows.operators.layout), nodes)
         missed = rows.centre - rows.operators.expect(self.state)
-        return entropy.values(*self._spectrum)[0] + float(self.bound.multipliers @ missed)
+        # The bound's own multipliers also charge for leaving a face, so heavily that they would magnify rounding.
+        return entropy.values(*self._spectrum)[0] + float(self.bound._solution.bracket.multipliers @ missed)
