@@ -62,7 +62,7 @@ def cases_of(
         tables, warnings = tables_for(protocol, given)
         cases = _measured_cases(protocol, tables, request, m, settings)
     else:
-        warnings = [] if request.is_default else ["An exact state has no region, so those options were not used."]
+        warnings = request.unused()
         cases = _exact_cases(protocol, given) if pools is None else iter([_exact_pooled_case(protocol, pools, given)])
     for case in cases:
         yield replace(case, warnings=warnings + case.warnings, is_optional=isinstance(protocol, SubspaceProtocol))

@@ -29,8 +29,7 @@ def pulsed_case(experiment: Pulsed, data: Array | Run, request: Request, m: floa
         probabilities = seen.summed(experiment.sent * data) / seen.share_of
     problem = exact_problem(seen, probabilities)
     h_ab = experiment.sending_error[1] * float(experiment.key_cells.correction(experiment.sent * data).sum())
-    warnings = [] if request.is_default else ["Exact probabilities have no region, so those options were not used."]
-    return Case((), 1.0, h_ab, problem, None, warnings)
+    return Case((), 1.0, h_ab, problem, None, request.unused("Exact probabilities have"))
 
 
 def _totals(experiment: Experiment, run: Run) -> Array:

@@ -48,7 +48,7 @@ def tolerant_case(experiment: "Entangled", data: Any, request: Request, m: float
         tables = protocol.probabilities(given)
         is_disclosed = np.isin(np.arange(len(seen)), seen.cells)
         problem = exact_problem(seen, seen.summed(tables), is_disclosed)
-        return Case(levels, 1.0, float(experiment.key_cells.correction(tables).sum()), problem, None, [])
+        return Case(levels, 1.0, float(experiment.key_cells.correction(tables).sum()), problem, None, request.unused())
     if request.radius == "posterior" or request.keep is not None or request.calibration is not None:
         raise InputError("Leave out the posterior, `keep` and `calibration`: they take no `probability_error`.")
     tables, warnings = tables_for(protocol, given)

@@ -65,9 +65,10 @@ class Request:
     seed: int
     calibration: Counts | None = None
 
-    @property
-    def is_default(self) -> bool:
-        return (self.kind, self.radius, self.alpha) == ("ellipsoid", "chi2", 1 - 0.95) and self.keep is None
+    def unused(self, subject: str = "An exact state has") -> list[str]:
+        """A warning if any region was asked for."""
+        is_default = (self.kind, self.radius, self.alpha) == ("ellipsoid", "chi2", 1 - 0.95) and self.keep is None
+        return [] if is_default else [f"{subject} no region, so those options were not used."]
 
     @staticmethod
     def checked(

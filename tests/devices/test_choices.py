@@ -58,3 +58,9 @@ def test_counts_that_no_state_gives_are_refused_with_a_tolerance_too():
     agreeing = np.array([[5000, 1], [1, 5000]])
     with pytest.raises(qf.InfeasibleError):
         qf.key_rate(entangled(0.01, settings=None), np.array([agreeing, agreeing, agreeing[::-1]]), region="witness")
+
+
+def test_an_exact_state_says_that_it_takes_no_region():
+    plain, asked = (qf.key_rate(entangled(0.01), qf.isotropic(2, 0.95), region=own) for own in ("ellipsoid", "witness"))
+    assert not plain.warnings
+    assert "no region" in asked.warnings[0]
