@@ -9,6 +9,14 @@ import pytest
 
 import qkdfusion as qf
 
+try:
+    from qkdfusion.support.memo import forget
+except ImportError:  # An earlier release remembers nothing.
+
+    def forget():
+        pass
+
+
 DATA = Path(os.environ.get("QKDFUSION_DATA", Path(__file__).parents[2] / "shared" / "data"))
 MAIN = [
     "MUB d = 8, isotropic",

@@ -10,7 +10,8 @@ import pytest
 from benchmarks.cases import MAIN
 
 SECONDS, NOTES = {}, {}
-LEVELS = ("m = ∞", "m = 8")
+KNOWN = "m = ∞, structure known"
+LEVELS = ("m = ∞", "m = 8", KNOWN)
 
 
 def pytest_addoption(parser):

@@ -8,6 +8,7 @@ import time
 import pytest
 
 import qkdfusion as qf
+from benchmarks.cases import forget
 from benchmarks.conftest import NOTES, SECONDS
 from benchmarks.test_scale import ROOT, run_process
 
@@ -28,26 +29,32 @@ POINTS = {
     "twin-field, tuned for 1e10 pulses": ({"protocol": "twin-field"}, {"rounds": 1e10}, 10),
 }
 LINK = "qf.link_rate({!r}, 20, error=0.01, dark_count=1e-6, intensities={}, {})"
+FRESH = "forget() or " + LINK
 BESIDE_BASELINE = {
     "a decoy BB84 point": (LINK.format("bb84", [0.5, 0.1, 0], ""), 30),
-    "a tuned finite decoy BB84 point": (LINK.format("bb84", [0.5, 0.1, 0], "rounds=1e10, optimise=True"), 3),
-    "a finite decoy MDI plan": (LINK.format("mdi", [0.3, 0.05, 0], "rounds=1e13"), 3),
+    "a decoy BB84 point, at first sight": (FRESH.format("bb84", [0.5, 0.1, 0], ""), 30),
+    "a tuned decoy BB84 point": (FRESH.format("bb84", [0.5, 0.1, 0], "optimise=True"), 5),
+    "a tuned finite decoy BB84 point": (FRESH.format("bb84", [0.5, 0.1, 0], "rounds=1e10, optimise=True"), 5),
+    "a finite decoy MDI plan": (FRESH.format("mdi", [0.3, 0.05, 0], "rounds=1e13"), 5),
 }
 DECOY = "link bb84 --error 0.01 --dark-count 1e-6 --intensities 0.5,0.1,0"
 COMMANDS = {
     "a rate at d = 8": ("rate mub -d 8 --visibility 0.9", 7),
     "a witness at d = 3": (f"rate mub --counts {ROOT}/examples/counts.csv --region witness", 5),
     "a qubit plan": ("plan mub -d 2 --visibility 0.95 --rounds 1e6", 5),
+    "a plan at d = 17": ("plan mub -d 17 --visibility 0.95 --rounds 1e8", 3),
     "a decoy point": (f"{DECOY} --loss 20", 7),
     "a tuned finite decoy point": (f"{DECOY} --loss 20 --rounds 1e10 --optimise", 3),
-    "a curve of 33 tuned points": (f"{DECOY} --distance 0:250:11 --optimise --rounds 1e8,1e10,inf", 1),
+    "a curve of 33 tuned points": (f"{DECOY} --distance 0:250:11 --optimise --rounds 1e8,1e10,inf", 2),
 }
 
 
 @pytest.mark.parametrize("row", POINTS)
 def test_a_point(measure, row):
     content, options, target = POINTS[row]
-    result = measure(row, "time", lambda: qf.link_rate(qf.read_setup(content), 20, **NOISE, **options), 3, 1)
+    result = measure(
+        row, "time", lambda: forget() or qf.link_rate(qf.read_setup(content), 20, **NOISE, **options), 3, 1
+    )
     assert result.key_rate > 0
     NOTES[row, "time"] = f" (target {target} s)" + ("" if result.status == "optimal" else ", loose")
 

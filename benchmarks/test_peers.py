@@ -9,8 +9,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import qkdfusion as qf
-from benchmarks.cases import KRAUS, MAIN, QICS, arrays, generic_state, published
-from benchmarks.conftest import NOTES, SECONDS
+from benchmarks.cases import KRAUS, MAIN, QICS, arrays, forget, generic_state, published
+from benchmarks.conftest import KNOWN, LEVELS, NOTES, SECONDS
 from benchmarks.peers import cvxpy_problem, qics_data, qics_solve, qics_solve_file
 from qkdfusion.conic.fusion import require_licence
 
@@ -22,12 +22,17 @@ def small():
     return {"key": problem.key, "operators": np.asarray(problem.operators), "values": problem.values, "radius": None}
 
 
-@pytest.mark.parametrize("m", [math.inf, 8])
+@pytest.mark.parametrize("column", LEVELS)
 @pytest.mark.parametrize("name", MAIN + KRAUS + QICS)
-def test_qkdfusion(measure, name, m):
+def test_qkdfusion(measure, name, column):
     given = arrays(name)
-    column = "m = 8" if m == 8 else "m = ∞"
-    assert measure(name, column, lambda: qf.conditional_entropy(qf.Problem(**given), m), 5, 1).status == "optimal"
+
+    def solve():
+        if column != KNOWN:
+            forget()
+        return qf.conditional_entropy(qf.Problem(**given), 8 if column == "m = 8" else math.inf)
+
+    assert measure(name, column, solve, 15 if name in QICS else 5, 1).status == "optimal"
 
 
 @pytest.mark.parametrize("threads", [1, 2])

@@ -7,10 +7,13 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.cases import published
+from benchmarks.cases import MAIN, published
 from benchmarks.conftest import NOTES, SECONDS
 
 ROOT = Path(__file__).parents[1]
+TURN_SECONDS = 0.05  # A front end solves in a loop, so a turn holds several short calls.
+
+SOLVE = "qf.conditional_entropy(qf.Problem(**given))"
 
 # VmHWM starts afresh with the new program; ru_maxrss would carry over the parent's.
 SCRIPT = """
@@ -22,9 +25,11 @@ qf.key_rate(qf.mub(2), qf.isotropic(2, 0.9))
 times = []
 print(flush=True)
 for _ in sys.stdin:
-    started = time.perf_counter()
-    result = {call}
-    times.append(time.perf_counter() - started)
+    turn = time.perf_counter()
+    while time.perf_counter() - turn < {turn}:
+        started = time.perf_counter()
+        result = {call}
+        times.append(time.perf_counter() - started)
     print(flush=True)
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
 value = getattr(result, "key_rate", getattr(result, "lower", None))
@@ -34,7 +39,7 @@ print(json.dumps([statistics.median(times), value, getattr(result, "status", "op
 
 def started(package, call, setup):
     script = f"import sys; sys.path.insert(0, {str(package)!r}); import qkdfusion; sys.path[0] = {str(ROOT)!r}"
-    script += SCRIPT.format(call=call, setup=setup)
+    script += SCRIPT.format(call=call, setup=setup, turn=TURN_SECONDS)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     process = subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, text=True, **pipes)
     process.stdout.readline()
@@ -44,7 +49,7 @@ def started(package, call, setup):
 def run_process(row, column, call, setup="", rounds=1, baseline=None):
     """The time is that of the call alone, and the memory that of the whole process.
 
-    A baseline takes turns with it call by call, so that both meet the same changes in the machine's speed.
+    A baseline takes `rounds` turns with it, so that both meet the same changes in the machine's speed.
     """
     packages = {column: ROOT} | ({"baseline": baseline.resolve()} if baseline else {})
     processes = {name: started(package, call, setup) for name, package in packages.items()}
@@ -61,21 +66,28 @@ def run_process(row, column, call, setup="", rounds=1, baseline=None):
 def from_arrays(problem):
     names = ("key", "kraus", "pinching", "values")
     setup = f"p = {problem}; given = {{n: getattr(p, n) for n in {names}}} | {{'operators': np.asarray(p.operators)}}"
-    return "qf.conditional_entropy(qf.Problem(**given))", setup
+    return SOLVE, setup
+
+
+def at_first_sight(call, setup):
+    return f"forget() or {call}", setup
 
 
 def mub_rate(d, statistics, data):
     return f"qf.key_rate(qf.mub({d}, statistics='{statistics}'), data)", f"data = {data}"
 
 
+QUBIT = from_arrays("qf.mub(2).problem(qf.isotropic(2, 0.9))")
 PIXEL = "qf.read_counts(published('experiments') / 'mehul_data.mat', {})"
 # Each row: the call, its set-up, the rounds, and whether the baseline takes minutes.
 BESIDE_BASELINE = {
-    "a qubit problem": (*from_arrays("qf.mub(2).problem(qf.isotropic(2, 0.9))"), 100, False),
-    "a qubit problem with no symmetry": (*from_arrays("qf.mub(2).problem(generic_state(2))"), 100, False),
+    "a qubit problem": (*QUBIT, 40, False),
+    "a qubit problem, at first sight": (*at_first_sight(*QUBIT), 40, False),
+    "a qubit problem with no symmetry": (*from_arrays("qf.mub(2).problem(generic_state(2))"), 40, False),
     "BB84 at 40 dB": (*from_arrays("bb84_loss.problem(0.02, 1e-4)"), 30, False),
-    "DMCV_04": ("qf.conditional_entropy(qf.Problem(**given))", "given = arrays('DMCV_04')", 9, False),
-    "dprBB84_06": ("qf.conditional_entropy(qf.Problem(**given))", "given = arrays('dprBB84_06')", 1, False),
+    **{name: (*at_first_sight(SOLVE[:-1] + ", 'inf')", f"given = arrays({name!r})"), 15, False) for name in MAIN},
+    "DMCV_04": (SOLVE, "given = arrays('DMCV_04')", 9, False),
+    "dprBB84_06": (SOLVE, "given = arrays('dprBB84_06')", 1, False),
     "isotropic d = 3, `full`": (*mub_rate(3, "full", "qf.isotropic(3, 0.9)"), 30, False),
     "generic overlap, d = 12": ("qf.key_rate(qf.overlap(12), data)", "data = generic_state(12)", 1, True),
     "isotropic d = 16, `full`": (*mub_rate(16, "full", "qf.isotropic(16, 0.9)"), 1, False),
