@@ -11,7 +11,7 @@ import numpy as np
 from qkdfusion.errors import InputError
 from qkdfusion.experiments.announcements import Announcements
 from qkdfusion.experiments.classes import Classes
-from qkdfusion.experiments.events import NO_SHARE, Events, joined_by
+from qkdfusion.experiments.events import Events, joined_by
 from qkdfusion.experiments.interface import Experiment
 from qkdfusion.experiments.rows import Rows
 from qkdfusion.experiments.runs import UNREPORTED, Run, checked_run, spread_over_pools
@@ -115,8 +115,8 @@ class Pulsed(Experiment):
         events, groups, rest = self.grouped(np.zeros(self.shape, bool))
         events, (least, most) = events.regrouped(np.arange(len(events)), groups[: len(events)]), self.sending_error
         if least < most:
-            is_whole = len(events.shares) == 1 and events.shares[0] > 1 - NO_SHARE
-            events = events.loosened(*((least, most) if is_whole else (least / most, most / least)))
+            # A table is taken given the choices, whose own frequencies may be off too, unless there is only one.
+            events = events.loosened(*((least, most) if self.sent.size == 1 else (least / most, most / least)))
         variables, kinds = events.variables, self.key_cells.kinds
         keys = variables.keys(np.zeros(kinds, int), np.full(kinds, least))
         blocks, cells = variables.blocks(events.rows), groups[self.classes.of_cell]

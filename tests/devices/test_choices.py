@@ -64,3 +64,18 @@ def test_an_exact_state_says_that_it_takes_no_region():
     plain, asked = (qf.key_rate(entangled(0.01), qf.isotropic(2, 0.95), region=own) for own in ("ellipsoid", "witness"))
     assert not plain.warnings
     assert "no region" in asked.warnings[0]
+
+
+def test_pooling_every_choice_into_one_context_keeps_her_attack_possible():
+    """She passes the rare rounds in which Z is likelier. The choices' own frequencies are then off too."""
+    povms, pools = np.zeros((2, 3, 3, 3)), np.arange(24).reshape(4, 2, 3)
+    povms[:, :2, :2, :2], povms[:, 2, 2, 2] = np.einsum("xi,xj->xij", BB84, BB84).reshape(2, 2, 2, 2), 1
+    passed = np.repeat([0.01 * own / (0.01 * own + 0.99 * (2 - own)) for own in (1.05, 0.95)], 2)
+    clicks = passed[:, None, None] * (0.96 * np.inner(BB84, BB84) ** 2 + 0.02).reshape(4, 2, 2)
+    table = np.concatenate([clicks, 1 - clicks.sum(axis=-1, keepdims=True)], axis=-1)
+    source, key = qf.Source(BB84, probability_error=0.05), qf.KeyRounds([0, 1], [0], [0, 1])
+    apart, pooled = (
+        qf.key_rate(qf.Link(source, povms, key, pools=own), table, math.inf).key_rate
+        for own in (pools, np.where(pools % 3 == 2, 2, pools))
+    )
+    assert 0.9 * apart < pooled < apart + 1e-7
