@@ -16,6 +16,7 @@ from qkdfusion.support.settings import ProgressCallback, Settings
 
 _RANKING = 1e-5  # The relative accuracy of a solve that only ranks.
 _STEP = 1e-4  # Of the differences that give the gradient.
+_STEP_BETWEEN_SOLVES = 1e-2  # About the root of their accuracy.
 _LEAST_GAIN, _HOPELESS = 3e-5, 3e-3  # A step must promise this share of the rate, or of what a negative one lacks.
 _LEAST_BEND = 1e-3  # As a share of the rate's larger term.
 _LEAST_TERM = 1e-6  # Bits per key round, which stand in where both terms vanish.
@@ -41,13 +42,19 @@ class _Search:
     def derivatives(self, search: free.Search, point: Array, key_share: float) -> tuple[Array, Array]:
         """Of the rate, and of the logarithm of the key rounds' share."""
         rate, (gradient, moves) = self.rate_at(search, point), np.empty((2, len(point)))
-        envelope = Envelope(rate.parts[0].bound)
-        for index, (_, highest) in enumerate(free.bounds_of(search)):
-            step = _STEP if point[index] + _STEP <= highest else -_STEP
-            trial, table = self.trial_at(search, point + step * np.eye(len(point))[index])
-            (case,) = trial.cases(table, USUAL_REQUEST, math.inf, self.settings)
-            gradient[index] = (envelope.at(case.problem) - self.efficiency * case.h_ab - rate.key_rate) / step
+        envelope, bounds = Envelope(rate.parts[0].bound), np.array(free.bounds_of(search)).T
+        for index, direction in enumerate(np.eye(len(point))):
+            step = _STEP if point[index] + _STEP <= bounds[1, index] else -_STEP
+            trial, table = self.trial_at(search, point + step * direction)
             moves[index] = (trial.key_share(table) / key_share - 1) / step
+            if "face" in rate.reductions:
+                # A face may turn with the parameters, which the envelope cannot follow. It is often a sharp ridge too.
+                below, above = ((point + sign * _STEP_BETWEEN_SOLVES * direction).clip(*bounds) for sign in (-1, 1))
+                rise = self.rate_at(search, above).key_rate - self.rate_at(search, below).key_rate
+                gradient[index] = rise / (above - below)[index]
+            else:
+                (case,) = trial.cases(table, USUAL_REQUEST, math.inf, self.settings)
+                gradient[index] = (envelope.at(case.problem) - self.efficiency * case.h_ab - rate.key_rate) / step
         return gradient, moves
 
     def key_share_at(self, search: free.Search, point: Array) -> float:

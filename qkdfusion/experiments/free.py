@@ -110,7 +110,10 @@ def intensity(key: str, start: float, most: float) -> FreeParameter:
 
 
 def intensities(key: str, start: Sequence[float], least: float = _STRONGEST[0]) -> FreeParameter:
-    """They keep their order, and a vacuum stays a vacuum. The strongest stays above `least`."""
+    """They keep their order, and a vacuum stays a vacuum. The strongest stays above `least`.
+
+    A start above the range is dimmed into it: there the photon numbers' cut-off, and so the blocks, would change.
+    """
     means = np.array(start)
     lit = np.argsort(-means)[: np.count_nonzero(means)]
 
@@ -119,7 +122,7 @@ def intensities(key: str, start: Sequence[float], least: float = _STRONGEST[0]) 
         found[lit] = np.cumprod([math.exp(point[0]), *map(_expit, point[1:])])
         return tuple(found.tolist())
 
-    first = np.array([math.log(means.max()), *map(_logit, means[lit[1:]] / means[lit[:-1]])])
+    first = np.array([math.log(min(means.max(), _STRONGEST[1])), *map(_logit, means[lit[1:]] / means[lit[:-1]])])
     bounds = [(math.log(least), math.log(_STRONGEST[1]))] + [(_logit(_RATIOS[0]), _logit(_RATIOS[1]))] * (len(lit) - 1)
     return FreeParameter(key, first, bounds, value_at, lambda values: tuple(map(_digits, values)))
 

@@ -252,3 +252,18 @@ def test_results_are_frozen_and_state_the_model():
 def test_impossible_parameters_are_refused_by_name(changes, message):
     with pytest.raises(qf.InputError, match=message):
         qf.link_rate(**{"protocol": "bb84", "loss": 10} | changes)
+
+
+@pytest.mark.parametrize(("strongest", "error"), [(4, 0.25), (6, 0), (10, 0)])
+@pytest.mark.parametrize("rounds", [None, 1e10])
+def test_tuning_from_a_laser_so_bright_that_its_cut_off_moves(strongest, error, rounds):
+    options = {"intensity_error": error, "rounds": rounds, "error": 0.01, "optimise": True}
+    bright, usual = (qf.link_rate("bb84", 10, intensities=[mu, 0.1, 0], **options) for mu in (strongest, 0.5))
+    assert bright.key_rate == pytest.approx(usual.key_rate, rel=0.02)
+
+
+def test_tuning_follows_the_ridge_of_a_noiseless_link():
+    """Key states that reach the relay equally bright give no errors, and any others many."""
+    source = {"source": {"key_intensity": 0.0027}, "source_b": {"key_intensity": 0.0027 * 10**1.5}}
+    on_ridge = qf.link_rate(qf.read_setup({"protocol": "twin-field"} | source), arms=[10, 25])
+    assert qf.link_rate("twin-field", arms=[10, 25]).key_rate > 0.98 * on_ridge.key_rate > 2.5e-4
