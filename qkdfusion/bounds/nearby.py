@@ -22,6 +22,13 @@ class Envelope:
         largest = np.maximum.reduceat(values, layout.first_levels)[layout.block_of]
         self._spectrum = basis, np.maximum(values, EPSILON * largest).clip(1e-200)
 
+    @property
+    def is_reliable(self) -> bool:
+        """False on a face that cuts through a block. It may turn with the problem, and the state cannot follow."""
+        frame = self.bound._solution.reduced.frame
+        inside = np.bincount(frame.outer.block_of, frame.level >= 0)
+        return bool(((inside == 0) | (inside == frame.outer.sides)).all())
+
     def at(self, problem: Problem) -> float:
         """For a problem of equalities with the same shape, and the same face."""
         if not self.bound.lower:  # It stays cut off at zero.

@@ -47,8 +47,8 @@ class _Search:
             step = _STEP if point[index] + _STEP <= bounds[1, index] else -_STEP
             trial, table = self.trial_at(search, point + step * direction)
             moves[index] = (trial.key_share(table) / key_share - 1) / step
-            if "face" in rate.reductions:
-                # A face may turn with the parameters, which the envelope cannot follow. It is often a sharp ridge too.
+            if not envelope.is_reliable:
+                # Such a face is often a sharp ridge too, off which a step to either side falls.
                 below, above = ((point + sign * _STEP_BETWEEN_SOLVES * direction).clip(*bounds) for sign in (-1, 1))
                 rise = self.rate_at(search, above).key_rate - self.rate_at(search, below).key_rate
                 gradient[index] = rise / (above - below)[index]

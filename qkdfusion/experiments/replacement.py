@@ -37,6 +37,11 @@ class KeyRule:
     values: Array
     sent: Array
 
+    @property
+    def making_key(self) -> Array:
+        """`sent`, but zero where no outcome makes key."""
+        return self.sent * (self.values >= 0).any(axis=2)
+
 
 def link_probabilities(
     variables: Variables,
@@ -57,7 +62,7 @@ def link_probabilities(
     quantum = {}
     for sector, signals in sectors.signals.items():
         marginal = signals.marginal if needs_marginal or signals.known is not None else np.eye(signals.side)[None]
-        weighted = [(rule, rule.sent * sectors.least[rule.intensity, :, :, sector]) for rule in rules]
+        weighted = [(rule, rule.making_key * sectors.least[rule.intensity, :, :, sector]) for rule in rules]
         quantum[sector] = _choi_matrices(variables, signals, marginal, measurement, classes, weighted)
     if not any(has_key for *_, has_key in quantum.values()):
         raise InputError("No round can make key: the key's signals, settings or outcomes all have probability zero.")
@@ -118,7 +123,7 @@ def _choi_matrices(
         events = _summed(states * classes.weights[..., None], elements, labels)
         blocks.append(np.concatenate([events, with_identity(marginal, elements.shape[2])]))
         for rule, weights in rules:
-            size = weights.max() or 1.0  # Most choices change only this.
+            size = weights.max() or 1.0  # Most choices change only this, so the rest is remembered.
             own = size * _key_elements(states * (weights / size)[:, :, None, None], elements[:, :outcomes], rule.values)
             keys += [KeyPart(rule.kind, index, own)] if own.any() else []
     rows, events = variables.matrices(blocks, keys, signals.side), labels.max() + 1

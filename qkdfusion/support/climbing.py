@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from qkdfusion.support.linalg import Array
 
@@ -55,6 +54,8 @@ def climb(
 
 def _best_step(model: Array, gradient: Array, room: Array) -> Array:
     """The step within the `room` that has the largest gradient·step − step·model·step / 2."""
+    from scipy.optimize import lsq_linear
+
     factor = np.linalg.cholesky(model)
     return lsq_linear(factor.T, np.linalg.solve(factor, gradient), tuple(room), "bvls").x
 
