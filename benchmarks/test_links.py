@@ -65,12 +65,17 @@ def test_beside_the_baseline(request, row):
     run_process(row, "now", call, call, rounds, request.config.getoption("--baseline"))
 
 
+def _settings(folder):
+    """An installed package has its bytecode, so both checkouts may keep theirs."""
+    return {"PYTHONPATH": str(folder), "PYTHONDONTWRITEBYTECODE": ""}
+
+
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_whole_command(request, name, tmp_path):
     """The releases take turns, and the best time of each counts."""
     (line, rounds), baseline, row = COMMANDS[name], request.config.getoption("--baseline"), f"{name}, as a command"
     for column, folder in [("now", ROOT), *([("baseline", baseline.resolve())] if baseline else [])] * rounds:
         started, command = time.perf_counter(), [sys.executable, "-m", "qkdfusion", *line.split()]
-        assert subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(folder)})
+        assert subprocess.check_output(command, cwd=tmp_path, env=os.environ | _settings(folder))
         SECONDS[row, column] = min(SECONDS.get((row, column), float("inf")), time.perf_counter() - started)
         NOTES[row, column] = ""
