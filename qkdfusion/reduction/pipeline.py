@@ -64,6 +64,13 @@ def shrink(
     weights = level_weights(given) if is_scaled else np.ones(given.operators.dimension)
     if given.has_region or symmetries or not given.operators.is_small:
         return _searched(_plain(given, keys, weights, "face" in reductions), keys, reductions, symmetries, is_thorough)
+    return _from_structure(given, keys, weights, reductions, is_thorough)
+
+
+def _from_structure(
+    given: Constraints, keys: tuple[Key, ...], weights: Array, reductions: tuple[str, ...], is_thorough: bool
+) -> Reduced:
+    """For a small problem of equalities. The searches are remembered, and only the values are put in afresh."""
     plain, sizes = _plain_for_any_data(given.operators, keys, weights, "face" in reductions)
     pattern = pattern_of(plain.rows @ given.centre / sizes) * sizes
     found = _searched_for_pattern(given.operators, keys, weights, pattern, reductions, is_thorough)
