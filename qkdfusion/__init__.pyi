@@ -45,7 +45,7 @@ from .keys.planning import plan as plan
 from .keys.simulation import simulate_run as simulate_run
 from .keys.tradeoff import Plan as Plan
 from .problem.blocks import Block as Block
-from .problem.operators import rank_one_operators as rank_one_operators
+from .problem.factored import rank_one_operators as rank_one_operators
 from .problem.problem import Problem as Problem
 from .problem.products import product_operators as product_operators
 from .protocols.closed_forms import subspace_rate as subspace_rate

@@ -11,7 +11,7 @@ from qkdfusion.files.arrays import load_variables
 from qkdfusion.files.cbf import read_cbf
 from qkdfusion.files.paths import PathLike, reading, writing
 from qkdfusion.problem.blocks import Block
-from qkdfusion.problem.operators import Factored
+from qkdfusion.problem.factored import Factored
 from qkdfusion.problem.problem import Problem, blocks_of, constraints_of, is_in_blocks
 from qkdfusion.problem.stacked import dense
 from qkdfusion.support import checks

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from qkdfusion.interior.schur import factored_schur
 from qkdfusion.interior.woodbury import Woodbury
-from qkdfusion.problem.operators import Factored, Operators
+from qkdfusion.problem.factored import Factored
+from qkdfusion.problem.operators import Operators
 from qkdfusion.problem.stacked import dense
 from qkdfusion.support.layout import joined
 from qkdfusion.support.linalg import Array, dagger, is_single, pack, single

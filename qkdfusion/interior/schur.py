@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
-from qkdfusion.problem.operators import Factored
+from qkdfusion.problem.factored import Factored
 from qkdfusion.problem.products import Products, Setting
 from qkdfusion.support.linalg import Array, dagger, from_spectrum, is_single, single
 from qkdfusion.support.threads import run_on_threads

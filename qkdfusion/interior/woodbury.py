@@ -15,7 +15,7 @@ from scipy.linalg.blas import get_blas_funcs
 
 from qkdfusion.objective.expansions import log_differences
 from qkdfusion.objective.spectra import Spectra
-from qkdfusion.problem.operators import Factored
+from qkdfusion.problem.factored import Factored
 from qkdfusion.support.linalg import Array, from_spectrum, pack, single, squared_modulus
 
 _FLATTEST = 1e-3  # Of the curvature of S(σ). The weights are too rough to make use of anything flatter.

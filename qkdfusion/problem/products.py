@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from qkdfusion.errors import InputError
-from qkdfusion.problem.operators import Factored, Operators, Rows, packed_projectors
+from qkdfusion.problem.factored import Factored, packed_projectors
+from qkdfusion.problem.operators import Operators, Rows
 from qkdfusion.support import checks
 from qkdfusion.support.checks import Matrices
 from qkdfusion.support.limits import require_dimension, require_memory

@@ -18,9 +18,10 @@ from qkdfusion.errors import CertificateError, InputError, LimitError
 from qkdfusion.objective.dual import DualPoint, LimitWitness, NodeWitness, Witness
 from qkdfusion.objective.premises import require_dual_point
 from qkdfusion.problem.data import half_unit
+from qkdfusion.problem.factored import Factored
 from qkdfusion.problem.keymap import Branch
 from qkdfusion.problem.keys import Key
-from qkdfusion.problem.operators import Factored, Operators
+from qkdfusion.problem.operators import Operators
 from qkdfusion.problem.problem import Problem, keys_of, least_ends
 from qkdfusion.proofs import balls, continuity
 from qkdfusion.proofs.balls import Ball, BallMatrix, adjoint, exact, identity

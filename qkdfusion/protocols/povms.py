@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qkdfusion.errors import InputError
-from qkdfusion.problem.operators import Factored
+from qkdfusion.problem.factored import Factored
 from qkdfusion.protocols.protocol import PAIRS, STATISTICS, Pairs, Protocol, Statistics, checked_settings
 from qkdfusion.support import checks
 from qkdfusion.support.limits import require_dimension

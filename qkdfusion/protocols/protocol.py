@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from qkdfusion.errors import InputError, LimitError
-from qkdfusion.problem.operators import Factored, Operators, selection
+from qkdfusion.problem.factored import Factored
+from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.problem.problem import Problem
 from qkdfusion.problem.products import Products
 from qkdfusion.protocols.bases import LARGEST_SEARCH, mub_bases, overlap_bases, prime_power

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from qkdfusion.problem.operators import Factored
+from qkdfusion.problem.factored import Factored
 from qkdfusion.protocols.bases import fourier_basis, prime_power
 from qkdfusion.protocols.pools import SAME_ENTRY, Pools
 from qkdfusion.support.limits import require_memory

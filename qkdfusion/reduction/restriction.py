@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from qkdfusion.problem.factored import Factored, projector_sums
 from qkdfusion.problem.frame import Frame
 from qkdfusion.problem.keymap import Term
 from qkdfusion.problem.keys import Key
-from qkdfusion.problem.operators import Factored, Operators, projector_sums, selection
+from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.problem.stacked import Stacked, dense
 from qkdfusion.support.linalg import EPSILON, Array, clusters, components, dagger
 from qkdfusion.support.memo import remembered

@@ -5,7 +5,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from qkdfusion.problem.operators import Factored, Operators, selection
+from qkdfusion.problem.factored import Factored
+from qkdfusion.problem.operators import Operators, selection
 from qkdfusion.problem.products import Products, paired_columns
 from qkdfusion.problem.sparse import Sparse
 from qkdfusion.support.linalg import Array, squared_modulus
