@@ -19,29 +19,36 @@ _STEP = 1e-4  # Of the differences that give the gradient.
 _STEP_BETWEEN_SOLVES = 1e-2  # About the root of their accuracy.
 _LEAST_GAIN, _HOPELESS = 3e-5, 3e-3  # A step must promise this share of the rate, or of what a negative one lacks.
 _LEAST_BEND = 1e-3  # As a share of the rate's larger term.
+_BEND_PER_SLOPE = 0.7  # Keeps a first step under 1.5 in the logarithm of any parameter.
 _LEAST_TERM = 1e-6  # Bits per key round, which stand in where both terms vanish.
 
 
 class _Search:
     def __init__(self, experiment: Experiment, outlook: Outlook, efficiency: float, settings: Settings) -> None:
         self.experiment, self.outlook, self.efficiency, self.settings = experiment, outlook, efficiency, settings
-        self.solved: dict[str, Rate] = {}
+        self.solved: dict[str, tuple[Rate, float]] = {}
 
     def trial_at(self, search: free.Search, point: Array) -> tuple[Experiment, Array]:
         trial = self.experiment.with_values(free.values_at(search, point))
         return trial, self.outlook.table_of(trial)
 
-    def rate_at(self, search: free.Search, point: Array) -> Rate:
+    def solved_at(self, search: free.Search, point: Array) -> tuple[Rate, float]:
+        """The rate, and the key rounds' share."""
         if (name := repr(free.values_at(search, point))) not in self.solved:
             self.settings.report("optimise", len(self.solved))
             trial, table = self.trial_at(search, point)
             options: dict[str, Any] = {"ec_efficiency": self.efficiency, "relative_tolerance": _RANKING}
-            self.solved[name] = key_rate(trial, table, math.inf, **options)  # type: ignore[arg-type]
+            rate = key_rate(trial, table, math.inf, **options)  # type: ignore[arg-type]
+            self.solved[name] = rate, trial.key_share(table)
         return self.solved[name]
 
-    def derivatives(self, search: free.Search, point: Array, key_share: float) -> tuple[Array, Array]:
+    def rate_at(self, search: free.Search, point: Array) -> Rate:
+        return self.solved_at(search, point)[0]
+
+    def derivatives(self, search: free.Search, point: Array) -> tuple[Array, Array]:
         """Of the rate, and of the logarithm of the key rounds' share."""
-        rate, (gradient, moves) = self.rate_at(search, point), np.empty((2, len(point)))
+        rate, key_share = self.solved_at(search, point)
+        gradient, moves = np.empty((2, len(point)))
         envelope, bounds = Envelope(rate.parts[0].bound), np.array(free.bounds_of(search)).T
         for index, direction in enumerate(np.eye(len(point))):
             step = _STEP if point[index] + _STEP <= bounds[1, index] else -_STEP
@@ -57,22 +64,18 @@ class _Search:
                 gradient[index] = (envelope.at(case.problem) - self.efficiency * case.h_ab - rate.key_rate) / step
         return gradient, moves
 
-    def key_share_at(self, search: free.Search, point: Array) -> float:
-        trial, table = self.trial_at(search, point)
-        return trial.key_share(table)
-
     def peak(self, search: free.Search) -> Slope:
-        unit = self.key_share_at(search, free.start_of(search))
+        _, unit = self.solved_at(search, free.start_of(search))
 
         def slope_at(point: Array) -> Slope:
-            rate, key_share = self.rate_at(search, point), self.key_share_at(search, point)
-            merit, (gradient, moves) = rate.key_rate, self.derivatives(search, point, key_share)
+            rate, key_share = self.solved_at(search, point)
+            merit, (gradient, moves) = rate.key_rate, self.derivatives(search, point)
             size = max(rate.h_ae, self.efficiency * rate.h_ab, _LEAST_TERM * key_share)
             if merit <= 0:  # It is then taken per key round, or the search would end at sending nothing.
                 scale = unit / key_share
                 merit, gradient, size = scale * merit, scale * (gradient - merit * moves), scale * size
             # A parameter that moves no key rounds acts exponentially, and its best value is at a bound or far off.
-            bends = size * (np.abs(moves) + _LEAST_BEND) + 0.7 * np.abs(gradient)
+            bends = size * (np.abs(moves) + _LEAST_BEND) + _BEND_PER_SLOPE * np.abs(gradient)
             return Slope(point, merit, gradient, bends, max(_LEAST_GAIN * merit, -_HOPELESS * merit, _RANKING * size))
 
         return climb(slope_at, free.start_of(search), np.array(free.bounds_of(search)), lambda *_: False)
