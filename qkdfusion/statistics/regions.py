@@ -67,7 +67,8 @@ class Request:
 
     def unused(self, subject: str = "An exact state has") -> list[str]:
         """A warning if any region was asked for."""
-        is_default = (self.kind, self.radius, self.alpha) == ("ellipsoid", "chi2", 1 - 0.95) and self.keep is None
+        usual = (USUAL_REQUEST.kind, USUAL_REQUEST.radius, USUAL_REQUEST.alpha)
+        is_default = (self.kind, self.radius, self.alpha) == usual and self.keep is None
         return [] if is_default else [f"{subject} no region, so those options were not used."]
 
     @staticmethod

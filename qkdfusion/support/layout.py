@@ -146,13 +146,10 @@ class Layout(Structure):
         return self.each(_eigenvalues, flat)
 
     def spectrum(
-        self, flat: Array, method: Callable[[Array], tuple[Array, Array]] = np.linalg.eigh
+        self, flat: Array, method: Callable[[Array], tuple[Array, Array]] | None = None
     ) -> tuple[Array, Array]:
         """The eigenvalues and the eigenvectors."""
-        pairs = (
-            _of_numbers(s) if s.shape[-1] == 1 and method is np.linalg.eigh else method(s) for s in self.stacks(flat)
-        )
-        values, vectors = zip(*pairs, strict=True)
+        values, vectors = zip(*map(method or _spectrum, self.stacks(flat)), strict=True)
         return joined(values), joined(vectors)
 
     def unpack(self, packed: Array, real: bool) -> Array:
@@ -178,8 +175,8 @@ def _eigenvalues(stack: Array) -> Array:
     return stack.real.copy() if stack.shape[-1] == 1 else np.linalg.eigvalsh(stack)
 
 
-def _of_numbers(stack: Array) -> tuple[Array, Array]:
-    return stack.real.copy(), np.ones_like(stack)
+def _spectrum(stack: Array) -> tuple[Array, Array]:
+    return (stack.real.copy(), np.ones_like(stack)) if stack.shape[-1] == 1 else np.linalg.eigh(stack)
 
 
 def _symmetric(square: Array) -> Array:
