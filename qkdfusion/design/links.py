@@ -174,6 +174,7 @@ def link_rate(
             raise SolverError(f"The solver failed on this link. Change its parameters slightly. ({failure})") from None
         found = _Found(experiment, 0.0, "loose", (_TOO_RARE,))
     chosen, parameters = found.experiment, found.experiment.parameters
+    model = found.rate.protocol if found.rate else chosen.model
     return LinkRate(
         key_rate=found.key_rate,
         status=found.status,
@@ -196,7 +197,7 @@ def link_rate(
         else f"{chosen.channel_words}; {_OWN_DARK}",
         seconds=time.monotonic() - started,
         warnings=found.warnings,
-        link=model if isinstance(model := found.rate.protocol if found.rate else chosen.model, Link) else None,
+        link=model if isinstance(model, Link) else None,
         probabilities=outlook.table_of(chosen),
         rate=found.rate,
         plan=found.plan,

@@ -18,6 +18,8 @@ _RATIOS = (0.01, 0.9)  # Of an intensity to the next stronger one. A weaker deco
 _DECOY_ODDS = (1e-6, 100.0)  # Against the first intensity.
 _LEAST_TESTS = 1e-4  # As a multiple of the usual share.
 
+_BEND_IN_ROOT = 4.0  # The `even_bend` of an optional test share. It is a first guess, which the search corrects.
+
 
 @dataclass(frozen=True, eq=False)
 class FreeParameter:
@@ -101,7 +103,9 @@ def optional_test_share(key: str, start: float, usual: float) -> FreeParameter:
     """For a share whose best value may be zero. The length bends about evenly in the root of its ratio to `usual`."""
     bounds = [(math.sqrt(_LEAST_TESTS), math.sqrt(_TEST_SHARES[1] / usual))]
     first = np.array([math.sqrt(start / usual)])
-    return FreeParameter(key, first, bounds, lambda point: usual * point[0] ** 2, lambda value: _digits(value, 2), 4.0)
+    return FreeParameter(
+        key, first, bounds, lambda point: usual * point[0] ** 2, lambda value: _digits(value, 2), _BEND_IN_ROOT
+    )
 
 
 def intensity(key: str, start: float, most: float) -> FreeParameter:

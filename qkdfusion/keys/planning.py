@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from qkdfusion.devices.setup import Setup
     from qkdfusion.protocols.link import Link
 
-_SOLVES_TO_PROVE = 2
+_SOLVES_TO_PROVE = 2  # About how many follow the search. They count towards whether compiled loops pay.
 _TINY = 1e-300
 _NEGLIGIBLE_DEVIANCE = 1.0  # Probabilities that come this near to a state's over a whole block are left as they are.
 

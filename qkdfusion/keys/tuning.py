@@ -22,9 +22,8 @@ _ACCURACY = 3e-4  # Of each solve, as a share of that cost. The gradient's is ab
 _STEP = 1e-5  # Of the differences that give the gradient.
 _LEAST_GAIN = 3e-5  # A step that promises less than this share of the length ends the search.
 _HOPELESS = 3e-3  # So does one that promises less than this share of what a negative length lacks.
-_SAME_PEAK = (
-    0.2  # Of privacy amplification's cost: the fall from a peak within which a search would only find it again.
-)
+# Of privacy amplification's cost: the fall from a peak within which a search would only find it again.
+_SAME_PEAK = 0.2
 # The least bend in a parameter, as a share of that cost: if it moves the key rounds, and if it only sharpens the tests.
 _LEAST_BEND, _BEND_OF_TESTS = 1e-3, 0.15
 

@@ -50,10 +50,8 @@ def components_of_span(
 ) -> tuple[Frame, sparse.csr_array] | None:
     """The finest such sets, and those combinations of all rows but the trace. None if there is nothing to gain."""
     layout, (table, inverse) = operators.layout, _table_and_inverse(operators)
-    by_key, probe = (
-        np.hstack([key_links(key) for key in keys]),
-        np.random.default_rng(0).standard_normal(layout.entries),
-    )
+    by_key = np.hstack([key_links(key) for key in keys])
+    probe = np.random.default_rng(0).standard_normal(layout.entries)
     while True:
         labels = linked(layout.dimension, *np.hstack([by_key, [layout.rows[is_filled], layout.columns[is_filled]]]))
         if (is_inside := labels[layout.rows] == labels[layout.columns]).all():

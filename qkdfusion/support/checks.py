@@ -105,13 +105,10 @@ def hermitian_stack(value: Any, name: str) -> Array:
 
 def _plainly_hermitian(value: Any) -> Array | None:
     """The same in a single pass, for a large array with nothing wrong. None leaves it to the full checks."""
-    items = (
-        list(value)
-        if isinstance(value, list)
-        else [value[0]]
-        if type(value) is np.ndarray and value.size and value.ndim == 3
-        else []
-    )
+    is_stack = type(value) is np.ndarray and value.size and value.ndim == 3
+    if not is_stack and not isinstance(value, list):
+        return None
+    items = [value[0]] if is_stack else value  # The matrices of a stack share one shape and type.
     if not items or not all(type(own) is np.ndarray and own.shape == items[0].shape for own in items):
         return None
     count, kinds, shape = len(value), {own.dtype.char for own in items}, items[0].shape

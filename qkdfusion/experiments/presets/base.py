@@ -23,7 +23,7 @@ Kind = TypeVar("Kind", bound="Preset")
 _FIRST_PRESETS = ("bb84", "six-state", "mdi")
 _FIRST_KEYS = ("key_basis", "intensities", "intensity_probabilities", "intensity_error")
 
-_SMALL_DIMENSION = 4
+_SMALL_DIMENSION = 4  # A larger preset's operators would hold too much memory to be kept between calls.
 SOURCE_KEYS = (
     *("intensities", "intensity_names", "photons", "key_basis", "intensity_probabilities", "probabilities"),
     *("intensity_error", "probability_error", "infidelity"),

@@ -76,11 +76,8 @@ class CompiledPath(Path[_Expansion, _System, _Direction]):
         return states.dual_errors(self.cells, values, now.slack, reduced, self._minus_one, now.gap)
 
     def _system(self, now: Iterate[_Expansion]) -> _System:
-        factors, rows, pull = (
-            now.expansion.hessian,
-            now.expansion.rows,
-            now.cone.point,
-        )  # Each iterate is left only once.
+        # Each iterate is left only once, so its arrays can be overwritten.
+        factors, rows, pull = now.expansion.hessian, now.expansion.rows, now.cone.point
         newton.whiten(self.cells, self.table, now.point.eigenvalues, now.slack, factors, rows)
         if self.constraints.has_region:
             self._whiten_region(now.cone, rows)
